@@ -1,0 +1,1 @@
+"""In-process reads that are never stale."""

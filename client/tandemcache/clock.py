@@ -1,0 +1,15 @@
+"""The clock that leases are measured on."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+DRIFT = 0.98
+"""Clocks may each be 1% off in rate, so whoever relies on a duration shortens it by this."""
+
+now: Callable[[], float] = (
+    partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+    if hasattr(time, "CLOCK_BOOTTIME")
+    else time.monotonic
+)
+"""Seconds since some fixed moment, counting the time that the machine was suspended."""

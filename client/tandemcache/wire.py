@@ -1,0 +1,339 @@
+"""The messages between a client and its gateway.
+
+A binary WebSocket frame is one MessagePack array of messages. A message is an array of its tag
+and its fields. Later releases only append fields, which a reader ignores.
+
+An encoded value is one byte of `Kind` and then the payload. A TTL is in seconds; 0 means none.
+"""
+
+from enum import IntEnum
+from typing import Annotated
+
+import msgspec
+
+from tandemcache import errors
+from tandemcache.limits import MAX_FRAME_MESSAGES, MAX_INTEGER, MIN_INTEGER
+
+PROTOCOL = 1
+SUBPROTOCOL = "tandemcache.v1"
+
+MAX_LEASE = 2.0
+SESSION_IDLE = 10.0
+"""A gateway closes a session that has sent nothing for this long."""
+RESEND_WINDOW = 30.0
+"""A client sends no copy of a write or a transaction later than this after the first one that
+may have been applied."""
+CLAIM_LEASE = 3.0
+"""A claim to load a key can be taken over once it has not been extended for this long."""
+
+Id = Annotated[int, msgspec.Meta(ge=0, le=MAX_INTEGER)]
+Integer = Annotated[int, msgspec.Meta(ge=MIN_INTEGER, le=MAX_INTEGER)]
+
+
+class Kind(IntEnum):
+    BYTES = 0
+    TEXT = 1  # UTF-8
+    MSGPACK = 2  # None, bool, int, float, list and dict; `INCR` works on an integer of this kind
+    CUSTOM = 3  # the output of a user's codec
+
+
+class Op(IntEnum):
+    """What a `Write` does. The comments give the `ok` and `number` of its `Done`."""
+
+    SET = 0  # true; the new version
+    ADD = 1  # whether the key was absent; the new version
+    REPLACE = 2  # whether the key had version `number` (0: any version); the new version
+    DELETE = 3  # whether the key had version `number` (0: any version)
+    TOUCH = 4  # whether the key existed; the new version
+    INCR = 5  # true; the sum. An entry keeps its TTL, and a new one gets `ttl`
+    CLAIM = 6  # whether the caller is to load the key; if so its token, else 1 if the key exists
+    EXTEND = 7  # whether the claim with token `number` still stands
+    ABANDON = 8  # whether the claim with token `number` stood
+    FILL = 9  # whether the claim with token `number` stood, so the value is stored; its version
+
+
+class Code(IntEnum):
+    """Why a request failed."""
+
+    RETRY = 0  # this copy of the request did nothing; send it again, with the same id, shortly
+    OUTCOME_UNKNOWN = 1  # the gateway gave up waiting; a write may still apply
+    INVALID = 2
+    LIMIT_EXCEEDED = 3
+    CONFLICT = 4
+    ROLLED_BACK = 5
+    HEURISTIC_ROLLBACK = 6
+    ALREADY_COMMITTED = 7
+    UNKNOWN_TRANSACTION = 8
+    DUPLICATE_TRANSACTION = 9
+
+
+ERRORS: dict[Code, type[Exception]] = {
+    Code.RETRY: errors.Unavailable,
+    Code.OUTCOME_UNKNOWN: errors.OutcomeUnknown,
+    Code.INVALID: ValueError,
+    Code.LIMIT_EXCEEDED: errors.LimitExceeded,
+    Code.CONFLICT: errors.Conflict,
+    Code.ROLLED_BACK: errors.RolledBack,
+    Code.HEURISTIC_ROLLBACK: errors.HeuristicRollback,
+    Code.ALREADY_COMMITTED: errors.AlreadyCommitted,
+    Code.UNKNOWN_TRANSACTION: errors.UnknownTransaction,
+    Code.DUPLICATE_TRANSACTION: errors.DuplicateTransaction,
+}
+
+
+class Message(msgspec.Struct, array_like=True, gc=False):
+    """A message is never changed once it is queued."""
+
+
+# From the client
+
+
+class Hello(Message, tag=0):
+    """The first message. Requests may follow it without waiting for `Welcome`.
+
+    `client` is random, at least 1, and the same in all sessions of one client in one process.
+    With the id of a write it forms the request id, so ids only ever grow, across sessions too.
+    `label` tells a person who the client is, such as "host:pid".
+    """
+
+    protocol: int
+    client: Id
+    label: str
+
+
+class Renew(Message, tag=1):
+    """Ask for a `Lease`. It does not count as a request in flight.
+
+    `hits` and `misses` are those of the client's near caches since its last `Renew`.
+    """
+
+    id: Id
+    hits: Id = 0
+    misses: Id = 0
+
+
+class Ack(Message, tag=2):
+    """Every `Invalidate` up to and including this one has been applied."""
+
+    invalidation: Id
+
+
+class Goodbye(Message, tag=3):
+    """The client serves no more hits from this session. The gateway closes it."""
+
+
+class Get(Message, tag=4):
+    """Answered by `Value`. With `hold`, a cacheable answer makes the session a holder."""
+
+    id: Id
+    cache: str
+    key: str
+    hold: bool
+
+
+class GetMany(Message, tag=5):
+    """Answered by one or more `Values`, which cover each key once. A `Failed` may follow some."""
+
+    id: Id
+    cache: str
+    keys: list[str]
+    hold: bool
+
+
+class Write(Message, tag=6):
+    """Answered by `Done`. The client has its answer to, or has given up, all ids below `floor`."""
+
+    id: Id
+    floor: Id
+    op: Op
+    cache: str
+    key: str
+    value: bytes | None = None
+    ttl: float = 0.0
+    number: Integer = 0
+
+
+class WriteMany(Message, tag=7):
+    """Set the keys, or delete them if `values` is nil. `Done.number` counts those that changed."""
+
+    id: Id
+    floor: Id
+    cache: str
+    keys: list[str]
+    values: list[bytes] | None
+    ttl: float = 0.0
+
+
+class Clear(Message, tag=8):
+    """Answered by `Done`."""
+
+    id: Id
+    floor: Id
+    cache: str
+    destroy: bool
+
+
+class Subscribe(Message, tag=9):
+    """Answered at once by `Done`, whose `number` is the cache's last sequence number."""
+
+    id: Id
+    cache: str
+
+
+class Unsubscribe(Message, tag=10):
+    cache: str
+
+
+class Release(Message, tag=11):
+    """The client has dropped all strong entries of the cache, and no earlier read will fill one."""
+
+    cache: str
+
+
+class Prepare(Message, tag=12):
+    """Prepare a transaction, and with `commit` also commit it. Answered by `Done`.
+
+    `reads` has cache, key and the version read (0: absent). `writes` has cache, key, value (nil:
+    delete) and TTL. Of two transactions that want one key, that with the lower `started` is the
+    older. A repeat is recognised by `xid`, `reads`, `writes` and `commit`.
+    """
+
+    id: Id
+    xid: str
+    reads: list[tuple[str, str, Id]]
+    writes: list[tuple[str, str, bytes | None, float]]
+    timeout: float
+    started: float
+    commit: bool
+
+
+class Finish(Message, tag=13):
+    """Commit or roll back a prepared transaction. Answered by `Done`."""
+
+    id: Id
+    xid: str
+    commit: bool
+
+
+class Forget(Message, tag=14):
+    """Release the locks of a finished transaction now, not in a second. It has no answer."""
+
+    xid: str
+
+
+class Recover(Message, tag=15):
+    """Answered by `Prepared`."""
+
+    id: Id
+
+
+# From the gateway
+
+
+class Welcome(Message, tag=32):
+    """`cluster` is the same on all members of one cluster."""
+
+    protocol: int
+    cluster: str
+    member: str
+    region: str
+
+
+class Members(Message, tag=33):
+    """The other members' client URLs, this region's first. Follows `Welcome` and any change."""
+
+    urls: list[str]
+
+
+class Lease(Message, tag=34):
+    """Hits are allowed for `seconds` from when the `Renew` was sent; 0 if the gateway has no lease.
+
+    `sequences` has the last sequence number of each cache that the session subscribes to.
+    """
+
+    id: int
+    seconds: float
+    sequences: dict[str, int]
+
+
+class Value(Message, tag=35):
+    """An absent key has no value and version 0. `ttl` counts from when the `Get` was sent."""
+
+    id: int
+    value: bytes | None
+    version: int
+    ttl: float
+    cacheable: bool
+
+
+class Values(Message, tag=36):
+    """Part of the answer to a `GetMany`, in columns. `keys` is nil for all keys, in order."""
+
+    id: int
+    keys: list[str] | None
+    values: list[bytes | None]
+    versions: list[int]
+    ttls: list[float]
+    cacheable: bool
+    last: bool
+
+
+class Done(Message, tag=37):
+    id: int
+    ok: bool
+    number: int
+
+
+class Failed(Message, tag=38):
+    """With id 0 it gives the reason for which the gateway closes the session."""
+
+    id: int
+    code: Code
+    message: str
+
+
+class Invalidate(Message, tag=39):
+    """Drop a key from the strong near cache, or all keys if `key` is nil, and then `Ack`."""
+
+    id: int
+    cache: str
+    key: str | None
+
+
+class Event(Message, tag=40):
+    """A key changed, or all did if `key` is nil. `sequence` is 8 bytes, big-endian."""
+
+    cache: str
+    key: str | None
+    sequence: bytes
+
+
+class Destroyed(Message, tag=41):
+    """The cache was destroyed, which ended the subscription. A new one starts again at 1."""
+
+    cache: str
+
+
+class Reconnect(Message, tag=42):
+    """The gateway is leaving. It grants no more leases but still answers, until `Goodbye`."""
+
+
+class Prepared(Message, tag=43):
+    id: int
+    xids: list[str]
+
+
+Request = (
+    Hello | Renew | Ack | Goodbye | Get | GetMany | Write | WriteMany | Clear | Subscribe
+    | Unsubscribe | Release | Prepare | Finish | Forget | Recover
+)  # fmt: skip
+Reply = (
+    Welcome | Members | Lease | Value | Values | Done | Failed | Invalidate | Event | Destroyed
+    | Reconnect | Prepared
+)  # fmt: skip
+
+encode = msgspec.msgpack.Encoder().encode
+decode_requests = msgspec.msgpack.Decoder(
+    Annotated[list[Request], msgspec.Meta(max_length=MAX_FRAME_MESSAGES)]
+).decode
+decode_replies = msgspec.msgpack.Decoder(list[Reply]).decode

@@ -1,0 +1,352 @@
+"""The messages between members. Like those of `wire`, they only ever gain fields at the end."""
+
+from enum import IntEnum
+
+import msgspec
+
+from tandemcache.wire import Message, Op, Prepare
+from tandemcache_node.core.view import Member, View
+
+# Signals: these bypass the epoch rules and the data links, and may be lost.
+
+
+class Heartbeat(Message, tag=0):
+    sender: Member
+    to: int
+    cluster: str
+    epoch: int
+    sent: float  # on the sender's clock
+    received: int  # the last frame from `to` in this epoch
+    crowded: bool  # the sender is near its memory budget, and wants hints
+    settled: bool  # the sender is the planner, and has no move to make
+    view: View | None  # for a receiver that is behind
+
+
+class Promise(Message, tag=1):
+    """The answer to a heartbeat: for `seconds` I will confirm no view without you."""
+
+    sender: int
+    to: int
+    epoch: int
+    sent: float  # the heartbeat's
+    seconds: float
+    view: View | None
+
+
+class Knock(Message, tag=2):
+    """A newcomer looks for the members of a view. It is `ready` once all have answered."""
+
+    sender: Member
+    cluster: str
+    epoch: int
+    predecessor: int  # the member of that view that has the newcomer's name
+    ready: bool
+
+
+class Door(Message, tag=3):
+    """The answer to a knock, from a member or from another newcomer."""
+
+    sender: int
+    to: int
+    predecessor: int
+    view: View | None
+
+
+Signal = Heartbeat | Promise | Knock | Door
+
+# Reads
+
+
+class Read(Message, tag=10):
+    ticket: int
+    cache: str
+    keys: list[str]
+
+
+class Answer(Message, tag=11):
+    """Some of the keys of a `Read`, in columns."""
+
+    ticket: int
+    keys: list[str]
+    values: list[bytes | None]
+    versions: list[int]
+    ttls: list[float]
+    cacheable: bool
+
+
+# Writes
+
+
+class Submit(Message, tag=12):
+    """A write on its way to the head. `client`, `request` and `slot` are its request id."""
+
+    ticket: int
+    client: int
+    request: int
+    slot: int  # tells apart the writes that one request makes
+    floor: int
+    partition: int
+    op: Op
+    cache: str
+    key: str | None  # None for a clear, whose `number` is 1 if it destroys the cache
+    value: bytes | None
+    ttl: float
+    number: int
+    locked: bool = False  # it is step (3) of the transaction that holds the key's lock
+
+
+class Effect(IntEnum):
+    NONE = 0
+    PUT = 1
+    DELETE = 2
+    CLEAR = 3
+    DESTROY = 4
+
+
+class Update(Message, tag=13):
+    """An evaluated write on its way down the chain."""
+
+    partition: int
+    version: int
+    low: int  # the head has committed all of the partition's versions below this
+    effect: Effect
+    cache: str
+    key: str | None
+    value: bytes | None
+    ttl: float
+    gateway: int  # 0 for an expiry or an eviction, which has no request id either
+    ticket: int
+    client: int
+    request: int
+    slot: int
+    floor: int
+    ok: bool
+    number: int
+    error: str | None = None
+    spared: list[str] | None = None  # the locked keys that a clear leaves
+
+
+class Announce(Message, tag=14):
+    partition: int
+    version: int
+    effect: Effect
+    cache: str
+    key: str | None
+    clear: tuple[int, int] | None = None  # the same in all partitions of one clear
+
+
+class Acknowledge(Message, tag=15):
+    partition: int
+    version: int
+
+
+class Committed(Message, tag=16):
+    """The tail's notice, passed up the chain."""
+
+    partition: int
+    version: int
+
+
+class Written(Message, tag=17):
+    ticket: int
+    ok: bool
+    number: int
+    error: str | None = None
+    spared: list[str] | None = None
+
+
+class Refused(Message, tag=18):
+    """The request of a ticket failed, with a `wire.Code`."""
+
+    ticket: int
+    code: int
+    message: str
+
+
+# Expiry and eviction
+
+
+class Expire(Message, tag=20):
+    """A replica finds an entry past its TTL, and asks the head."""
+
+    cache: str
+    key: str
+    version: int
+
+
+class Extend(Message, tag=21):
+    """By the head's clock the entry has `ttl` left."""
+
+    cache: str
+    key: str
+    version: int
+    ttl: float
+
+
+class Evict(Message, tag=22):
+    """A replica that is short of memory names cache, key and version of its oldest entries."""
+
+    entries: list[tuple[str, str, int]]
+
+
+class Hint(Message, tag=23):
+    """These keys, with their caches, were read or are held."""
+
+    keys: list[tuple[str, str]]
+
+
+# Moves
+
+
+class Chunk(Message, tag=24):
+    """Key, value, version and TTL of some entries of a partition."""
+
+    partition: int
+    cache: str
+    entries: list[tuple[str, bytes, int, float]]
+    done: list[int] | None  # in the last chunk: committed versions that a head may send again
+
+
+class ChunkTaken(Message, tag=25):
+    pass
+
+
+class Results(Message, tag=26):
+    """Part of the ledger: a client's floor, and the request, slot and result of its writes."""
+
+    clients: list[tuple[int, int, list[tuple[int, int, Written]]]]
+
+
+class Report(Message, tag=27):
+    """What the planner needs to know of a member."""
+
+    room: int
+    sizes: dict[int, int]  # of the partitions that it heads, unless they are empty
+    synced: list[int]  # the partitions that it has finished receiving in this epoch
+
+
+# Transactions
+
+
+class Step(IntEnum):
+    OPEN = 1  # (a)
+    VALID = 2  # (b)
+    PREPARED = 3  # (c)
+    DECIDED = 4  # (d)
+    COMPLETED = 5  # (e)
+    FORGOTTEN = 6
+
+
+class Outcome(IntEnum):
+    UNDECIDED = 0
+    COMMITTED = 1
+    ROLLED_BACK = 2
+    CONFLICT = 3
+    TIMED_OUT = 4
+    DUPLICATE = 5  # its XID belongs to another attempt
+
+
+class Begin(Message, tag=30):
+    """A gateway passes on a client's prepare."""
+
+    ticket: int
+    prepare: Prepare
+
+
+class Decide(Message, tag=31):
+    """A gateway passes on a client's commit or rollback."""
+
+    ticket: int
+    xid: str
+    commit: bool
+
+
+class Dismiss(Message, tag=32):
+    """A gateway passes on a client's forget."""
+
+    xid: str
+
+
+class Open(Message, tag=33):
+    """Step (a)."""
+
+    attempt: int
+    digest: int
+    prepare: Prepare
+
+
+class Lock(Message, tag=34):
+    """Step (1), for all keys of the transaction that the receiver heads."""
+
+    attempt: int
+
+
+class Locked(Message, tag=35):
+    attempt: int
+    ok: bool
+
+
+class Advance(Message, tag=36):
+    """Steps (b) to (e), and forget."""
+
+    attempt: int
+    step: Step
+    outcome: Outcome
+
+
+class Advanced(Message, tag=37):
+    attempt: int
+    step: Step
+    duplicate: bool
+
+
+# Entering a view
+
+
+class Known(Message, tag=40):
+    """A record in the sender's transaction table. All of them precede its `Confirm`."""
+
+    opened: Open
+    step: Step
+    outcome: Outcome
+    duplicate: bool
+    remaining: float
+
+
+class Confirm(Message, tag=41):
+    """The sender confirms the view. A newcomer has been active in none, and asks for `History`."""
+
+    newcomer: bool
+
+
+class History(Message, tag=42):
+    """For a newcomer: XID, digest, outcome and remaining time of finished transactions."""
+
+    outcomes: list[tuple[str, int, Outcome, float]]
+    caches: list[str]
+    last: bool
+
+
+Data = (
+    Read | Answer | Submit | Update | Announce | Acknowledge | Committed | Written | Refused
+    | Expire | Extend | Evict | Hint | Chunk | ChunkTaken | Results | Report | Begin | Decide
+    | Dismiss | Open | Lock | Locked | Advance | Advanced | Known | Confirm | History
+)  # fmt: skip
+
+
+class Frame(msgspec.Struct, array_like=True, gc=False):
+    """What one turn queued for one member. Frames are numbered from 1 in each epoch."""
+
+    sender: int
+    to: int
+    epoch: int
+    number: int  # 0 if it only acknowledges
+    received: int
+    heavy: bool  # acknowledge it at once
+    messages: list[Data]
+
+
+MAX_PEER_FRAME_BYTES = 48 * 1024 * 1024
+
+decode_signal = msgspec.msgpack.Decoder(Signal).decode
+decode_frame = msgspec.msgpack.Decoder(Frame).decode

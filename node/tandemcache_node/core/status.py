@@ -1,0 +1,135 @@
+"""What a node reports about itself. None of it contains a key or a value."""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import msgspec
+
+BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0)
+
+
+class MemberStatus(msgspec.Struct):
+    name: str
+    region: str
+    url: str
+    pid: int
+    id: int
+    address: str
+    leaving: bool
+    silent: bool  # it does not answer the reporting node's heartbeats
+    heads: int
+    copies: int  # synced ones
+    syncing: int
+
+
+class PartitionStatus(msgspec.Struct):
+    total: int
+    wanted_copies: int  # as many as the present members allow
+    under_replicated: int  # with fewer synced copies, or with all in one region of several
+    moving: int
+    short_of_room: int  # under-replicated because no member has room for another copy
+
+
+class SlowSession(msgspec.Struct):
+    """A session on this node that writers have had to wait for."""
+
+    session: int
+    label: str
+    peer: str
+    unacknowledged: int
+    waiting_seconds: float  # the age of its oldest unacknowledged invalidation
+    longest_wait_seconds: float  # in the last minute
+    missed: int  # invalidations that ended without an acknowledgement
+    connected: bool
+
+
+class NodeStatus(msgspec.Struct):
+    name: str
+    region: str
+    state: str  # joining, confirming, serving, no-lease, leaving or left
+    detail: str  # what it waits for, in words
+    lease_seconds: float
+    entries: int
+    used_bytes: int
+    max_bytes: int
+    caches: int
+    sessions: int
+    holders: int
+    subscriptions: int
+    subscribed_peers: int  # sessions with at least one subscription
+    pending_writes: int
+    locks: int
+    transactions: dict[str, int]  # records by state, every state present
+    slow_sessions: list[SlowSession]
+
+
+class Status(msgspec.Struct):
+    epoch: int
+    healthy: bool
+    members: list[MemberStatus]
+    partitions: PartitionStatus
+    node: NodeStatus
+
+
+class Subscriber(msgspec.Struct):
+    session: int
+    label: str
+    peer: str
+
+
+class CacheSubscriptions(msgspec.Struct):
+    sequence: int
+    subscribers: list[Subscriber]
+
+
+class TransactionStatus(msgspec.Struct):
+    xid: str
+    state: str  # open, valid, prepared, committing, rolling_back or completed
+    coordinator: str
+    reads: int
+    writes: int
+    remaining_seconds: float
+
+
+class Histogram:
+    """Counts by bucket of `BUCKETS`, not cumulative, with one more for what is longer."""
+
+    __slots__ = ("_counts", "sum")
+
+    def __init__(self) -> None:
+        self._counts = [0] * (len(BUCKETS) + 1)
+        self.sum = 0.0
+
+    @property
+    def counts(self) -> Sequence[int]:
+        return self._counts
+
+    def observe(self, seconds: float) -> None:
+        self._counts[bisect_left(BUCKETS, seconds)] += 1
+        self.sum += seconds
+
+
+@dataclass(slots=True)
+class CacheStats:
+    sent: Counter[str] = field(default_factory=Counter)  # invalidations, by mode
+    failed: Counter[tuple[str, str]] = field(default_factory=Counter)  # by mode and reason
+
+
+@dataclass(slots=True)
+class Stats:
+    """Counters since the process started. Reads and writes are counted at their gateway."""
+
+    reads_found: int = 0
+    reads_absent: int = 0
+    near_hits: int = 0  # as clients report them
+    near_misses: int = 0
+    writes: int = 0
+    write_seconds: Histogram = field(default_factory=Histogram)
+    ack_wait_seconds: Histogram = field(default_factory=Histogram)
+    caches: dict[str, CacheStats] = field(default_factory=dict)
+    outcomes: Counter[str] = field(default_factory=Counter)  # of transactions coordinated here
+    events: Counter[str] = field(default_factory=Counter)
+    """Everything else by name, such as evicted, expired, view_entered, member_dropped and
+    partition_lost, and each rare branch of the protocol. The names are a fixed set."""
