@@ -1,0 +1,3 @@
+from tandemcache_cli.main import main
+
+main(prog_name="tandemcache")
