@@ -1,0 +1,227 @@
+"""The caches that a client has open: invalidations, subscriptions and their sequence numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import inf
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
+
+from tandemcache import limits, wire
+from tandemcache.core.calls import Call, Calls
+from tandemcache.core.near import NearCache, Options
+from tandemcache.core.ports import Host
+from tandemcache.core.watch import Event, Watcher
+from tandemcache.errors import LimitExceeded
+
+if TYPE_CHECKING:
+    from tandemcache.core.engine import Engine
+
+_TOO_MANY = f"a client uses at most {limits.MAX_CACHES:,} caches at once; close() some"
+
+
+class Topic:
+    """All in this client that listens to one cache."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.strong: list[NearCache] = []
+        self.eventual: list[NearCache] = []
+        self.watchers: list[Watcher] = []
+        self.sequence: int | None = None  # the last one seen; `None` while not subscribed
+        self.skipped = 0  # the highest one that did not arrive in its turn
+        self.subscribing: Call | None = None
+        self.asked = False  # whether the gateway may have it as subscribed
+
+    def on_subscribed(self, sequence: int) -> None:
+        if self.sequence is not None:
+            self.on_last_sequence(sequence)
+            return
+        self.sequence, self.skipped = sequence, 0
+        for watcher in self.watchers:
+            # Told only now, so whatever it reads again on hearing of the gap is watched.
+            if watcher.subscribed:
+                watcher.push(Event(None, sequence))
+            watcher.subscribed = True
+
+    def on_event(self, key: str | None, sequence: int) -> None:
+        if self.sequence is None:
+            return
+        if sequence <= self.sequence:
+            if sequence <= self.skipped:  # overtaken; any other is a duplicate
+                self._on_gap(self.sequence)
+            return
+        self.on_last_sequence(sequence - 1)
+        self.sequence = sequence
+        for near in self.eventual:
+            near.invalidate(key)
+        for watcher in self.watchers:
+            watcher.push(Event(key, sequence))
+
+    def on_last_sequence(self, sequence: int) -> None:
+        if self.sequence is not None and sequence > self.sequence:
+            self.sequence = self.skipped = sequence
+            self._on_gap(sequence)
+
+    def _on_gap(self, sequence: int) -> None:
+        for near in self.eventual:
+            near.gaps += 1
+            near.empty()
+        for watcher in self.watchers:
+            watcher.push(Event(None, sequence))
+
+
+class Subscription(Call):
+    __slots__ = ("_topic",)
+
+    def __init__(self, topic: Topic) -> None:
+        super().__init__(wire.Subscribe(0, topic.name))
+        self._topic = topic
+        topic.asked = True
+
+    def accept(self, reply: wire.Done) -> Any:
+        if self._topic.eventual or self._topic.watchers:
+            self._topic.on_subscribed(reply.number)
+        return reply
+
+
+class Caches:
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        self._open: WeakValueDictionary[tuple[object, ...], NearCache] = WeakValueDictionary()
+        self._lease_until = -inf
+        self.topics: dict[str, Topic] = {}
+
+    def open(self, name: str, options: Options) -> NearCache:
+        """Return the one near cache with this name and these options."""
+        limits.check_cache_name(name)
+        options.check()
+        try:
+            hash(options.codec)
+            identity: tuple[object, ...] = (name, *options)
+        except TypeError:
+            identity = (name, *options._replace(codec=None), id(options.codec))
+        return self._open.setdefault(identity, NearCache(name, options, self._host.now))
+
+    def topic(self, name: str) -> Topic:
+        if name not in self.topics:
+            if len(self.topics) >= limits.MAX_CACHES:
+                raise LimitExceeded(_TOO_MANY)
+            self.topics[name] = Topic(name)
+        return self.topics[name]
+
+    def attach(self, near: NearCache, calls: Calls) -> None:
+        """Let invalidations and leases reach a near cache, ahead of a read that may fill it."""
+        topic = self.topic(near.name)
+        listeners = topic.strong if near.options.mode == "strong" else topic.eventual
+        if near not in listeners:
+            listeners.append(near)
+        near.lease_until = self._lease_until
+        near.attached = True
+        self._subscribe(topic, calls)
+
+    def close(self, near: NearCache, engine: Engine) -> None:
+        """Drop a near cache and end the watches made through it. A later read opens it again."""
+        near.attached = False
+        near.lease_until = -inf
+        near.openings += 1
+        near.empty()
+        topic = self.topics.get(near.name)
+        if topic is None:
+            return
+        if near in topic.strong:
+            topic.strong.remove(near)
+            if not topic.strong:
+                engine.tell(wire.Release(near.name))
+        elif near in topic.eventual:
+            topic.eventual.remove(near)
+        for watcher in topic.watchers:
+            if watcher.near is near:
+                watcher.end()
+        self.tidy(topic, engine)
+
+    def tidy(self, topic: Topic, engine: Engine) -> None:
+        """Give up what nobody listens to any more."""
+        topic.watchers = [watcher for watcher in topic.watchers if not watcher.ended]
+        if topic.eventual or topic.watchers or self.topics.get(topic.name) is not topic:
+            return
+        if topic.subscribing is not None:
+            topic.subscribing.cancel(engine)
+        if topic.asked:
+            engine.tell(wire.Unsubscribe(topic.name))
+        topic.sequence = topic.subscribing = None
+        topic.asked = False
+        if not topic.strong:
+            del self.topics[topic.name]
+
+    def on_invalidate(self, message: wire.Invalidate) -> None:
+        if topic := self.topics.get(message.cache):
+            for near in topic.strong:
+                near.invalidate(message.key)
+
+    def on_event(self, message: wire.Event) -> None:
+        if topic := self.topics.get(message.cache):
+            topic.on_event(message.key, int.from_bytes(message.sequence))
+
+    def on_destroyed(self, message: wire.Destroyed, engine: Engine) -> None:
+        topic = self.topics.get(message.cache)
+        # Without a sequence number, the notice is about a subscription that was given up.
+        if topic is None or topic.sequence is None:
+            return
+        for watcher in topic.watchers:
+            watcher.end()
+        for near in list(topic.eventual):
+            self.close(near, engine)
+        self.tidy(topic, engine)
+
+    def on_lease(self, until: float, sequences: dict[str, int]) -> None:
+        # Gaps first, so that no thread has a hit under the new lease on what a gap removes.
+        for name, sequence in sequences.items():
+            if topic := self.topics.get(name):
+                topic.on_last_sequence(sequence)
+        if until > self._lease_until:
+            self._lease_until = until
+            for near in self._attached():
+                near.lease_until = until
+
+    def on_session_ended(self) -> None:
+        self._lease_until = -inf
+        for near in self._attached():
+            near.lease_until = -inf
+            near.empty()
+        for topic in self.topics.values():
+            topic.sequence = None
+
+    def resubscribe(self, calls: Calls) -> None:
+        for topic in self.topics.values():
+            self._subscribe(topic, calls)
+
+    def take_counts(self) -> tuple[int, int]:
+        """Return the hits and the misses since the last time."""
+        hits = misses = 0
+        for near in self._attached():
+            before, near.reported = near.reported, (near.hits, near.misses)
+            hits += max(near.reported[0] - before[0], 0)
+            misses += max(near.reported[1] - before[1], 0)
+        return hits, misses
+
+    def detach_all(self) -> None:
+        self.on_session_ended()
+        for near in self._attached():
+            near.attached = False
+            near.reported = (near.hits, near.misses)
+        topics, self.topics = self.topics, {}
+        for topic in topics.values():
+            for watcher in topic.watchers:
+                watcher.end()
+
+    def _subscribe(self, topic: Topic, calls: Calls) -> None:
+        wanted = topic.sequence is None and (topic.eventual or topic.watchers)
+        if wanted and (topic.subscribing is None or topic.subscribing.done):
+            topic.subscribing = Subscription(topic)
+            calls.add(topic.subscribing)
+
+    def _attached(self) -> Iterator[NearCache]:
+        for topic in self.topics.values():
+            yield from topic.strong
+            yield from topic.eventual

@@ -1,0 +1,198 @@
+"""Requests from their start to their answer: ids, bounds, resends and deadlines."""
+
+from __future__ import annotations
+
+from collections import OrderedDict, deque
+from typing import TYPE_CHECKING, Any
+
+from tandemcache import limits, wire
+from tandemcache.clock import DRIFT
+from tandemcache.core.ports import Host
+from tandemcache.core.steps import Step
+from tandemcache.errors import Error, LimitExceeded, OutcomeUnknown, Unavailable
+
+if TYPE_CHECKING:
+    from tandemcache.core.engine import Engine
+
+MAX_UNFINISHED = 100_000
+CLOSED = "the client is closed"
+
+_WITH_FLOOR = (wire.Write, wire.WriteMany, wire.Clear)
+_WITH_EFFECT = frozenset({*_WITH_FLOOR, wire.Prepare, wire.Finish})
+
+
+class Call(Step):
+    """A request, whose result is its answer. `size` counts its keys and values."""
+
+    __slots__ = ("deadline", "doubt", "message", "refusal", "refusals", "sent", "size")
+    deadline: float
+
+    def __init__(self, message: Any, size: int = 0) -> None:
+        # Without `super().__init__()`, which would add a tenth to the cost of a miss.
+        self.done = False
+        self.result = self.error = self.waiter = None
+        self.message = message
+        self.size = size
+        self.sent: float | None = None  # when the copy that is still unanswered left
+        self.doubt: float | None = None  # when the first copy left whose fate is unknown
+        self.refusals = 0
+        self.refusal = ""
+
+    def start(self, engine: Engine) -> None:
+        engine.calls.add(self)
+
+    def cancel(self, engine: Engine) -> None:
+        self.done = True
+        self.lose()
+        engine.calls.remove(self)
+
+    def accept(self, reply: Any) -> Any:
+        """Take an answer, in frame order. Return the result, or `None` if more is to come."""
+        return reply
+
+    def lose(self) -> None:
+        """Stop expecting an answer to the copy that is under way."""
+        if self.doubt is None and type(self.message) in _WITH_EFFECT:
+            self.doubt = self.sent
+        self.sent = None
+
+
+class Calls:
+    def __init__(self, host: Host, timeout: float) -> None:
+        self._host = host
+        self._now = host.now
+        self._timeout = timeout
+        self._closed = False
+        self._last_id = 0
+        self._unfinished: dict[int, Call] = {}  # by id, which is also the order of deadlines
+        self._writes: OrderedDict[int, None] = OrderedDict()  # the first is the floor
+        self._resting: list[tuple[float, Call]] = []
+        # A call that was given up stays in flight until it is answered, as it does on the gateway.
+        self._in_flight: dict[int, Call] = {}
+        self.bytes_in_flight = 0
+        self.queue: deque[Call] = deque()
+
+    def __len__(self) -> int:
+        return len(self._unfinished)
+
+    def add(self, call: Call) -> None:
+        if self._closed:
+            call.finish(error=Unavailable(CLOSED))
+            return
+        if len(self._unfinished) >= MAX_UNFINISHED:
+            call.finish(error=LimitExceeded(f"a client has at most {MAX_UNFINISHED:,} open calls"))
+            return
+        message = call.message
+        message.id = self._last_id = number = self._last_id + 1
+        call.deadline = self._now() + self._timeout
+        self._unfinished[number] = call
+        if type(message) in _WITH_FLOOR:
+            self._writes[number] = None
+            message.floor = next(iter(self._writes))
+        self.queue.append(call)
+
+    def remove(self, call: Call) -> None:
+        self._writes.pop(call.message.id, None)
+        self._unfinished.pop(call.message.id, None)
+
+    def take(self, frame: list[wire.Request]) -> None:
+        """Move as many queued requests into the frame as the session's bounds allow."""
+        now = self._now()
+        queue, in_flight = self.queue, self._in_flight
+        while queue and len(in_flight) < limits.MAX_IN_FLIGHT:
+            call = queue[0]
+            if in_flight and self.bytes_in_flight + call.size > limits.MAX_BULK_BYTES:
+                break
+            queue.popleft()
+            if call.done:
+                continue
+            if call.doubt is not None and now - call.doubt >= wire.RESEND_WINDOW * DRIFT:
+                # The cluster may have forgotten the first copy, and would apply this one too.
+                self._give_up(call, Unavailable("it is too late to send it again"))
+                continue
+            call.sent = now
+            in_flight[call.message.id] = call
+            self.bytes_in_flight += call.size
+            frame.append(call.message)
+
+    def on_answer(self, reply: Any) -> None:
+        call = self._in_flight.get(reply.id)
+        if call is None:
+            return
+        if not call.done:
+            result = call.accept(reply)
+            if result is None:
+                return
+            call.finish(result)
+            self.remove(call)
+        elif type(reply) is wire.Values and not reply.last:
+            return
+        del self._in_flight[reply.id]
+        self.bytes_in_flight -= call.size
+
+    def on_failed(self, reply: wire.Failed) -> None:
+        call = self._in_flight.pop(reply.id, None)
+        if call is None:
+            return
+        self.bytes_in_flight -= call.size
+        if call.done:
+            return
+        if reply.code is wire.Code.OUTCOME_UNKNOWN:
+            call.lose()
+        call.sent = None
+        if reply.code in (wire.Code.RETRY, wire.Code.OUTCOME_UNKNOWN):
+            pause = self._host.back_off(call.refusals, 0.01, 0.15)
+            call.refusals += 1
+            call.refusal = reply.message
+            self._resting.append((self._now() + pause, call))
+        elif reply.code is wire.Code.LIMIT_EXCEEDED:
+            # A limit stops this copy, but says nothing about an earlier one.
+            self._give_up(call, LimitExceeded(reply.message))
+        else:
+            call.finish(error=wire.ERRORS[reply.code](reply.message))
+            self.remove(call)
+
+    def on_session_ended(self) -> None:
+        """Queue everything again. It relies on `_unfinished` alone, so it also repairs the rest."""
+        self._unfinished = {n: call for n, call in self._unfinished.items() if not call.done}
+        self._writes = OrderedDict.fromkeys(
+            n for n, call in self._unfinished.items() if type(call.message) in _WITH_FLOOR
+        )
+        for call in self._unfinished.values():
+            call.lose()
+        self._in_flight.clear()
+        self._resting.clear()
+        self.bytes_in_flight = 0
+        self.queue = deque(self._unfinished.values())
+
+    def tick(self, now: float, problem: Error | None) -> None:
+        """`problem` is why there is no working session, if there is none."""
+        overdue = []
+        for call in self._unfinished.values():
+            if now < call.deadline:
+                break
+            overdue.append(call)
+        for call in overdue:
+            cause = problem or Unavailable(call.refusal or "the cluster did not answer")
+            self._give_up(call, type(cause)(f"{cause} (gave up after {self._timeout:g} s)"))
+        if self._resting:
+            self.queue.extend(call for due, call in self._resting if due <= now)
+            self._resting = [(due, call) for due, call in self._resting if due > now]
+        if len(self.queue) > 2 * len(self._unfinished):
+            self.queue = deque(call for call in self.queue if not call.done)
+
+    def fail(self, cause: Error, *, only_in_doubt: bool = False) -> None:
+        for call in list(self._unfinished.values()):
+            if call.doubt is not None or not only_in_doubt:
+                self._give_up(call, type(cause)(str(cause)))
+
+    def close(self) -> None:
+        self._closed = True
+        self.fail(Unavailable(CLOSED))
+
+    def _give_up(self, call: Call, cause: Error) -> None:
+        call.lose()
+        if call.doubt is not None:
+            cause = OutcomeUnknown(f"the call may or may not have taken effect: {cause}")
+        call.finish(error=cause)
+        self.remove(call)

@@ -1,0 +1,203 @@
+"""The client's state machine, as its host sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import inf
+
+from tandemcache import limits, wire
+from tandemcache.clock import DRIFT
+from tandemcache.core.caches import Caches
+from tandemcache.core.calls import CLOSED, Calls
+from tandemcache.core.claims import Claims
+from tandemcache.core.gateways import Gateways, Session
+from tandemcache.core.ports import Host, Link, Misconfigured
+from tandemcache.core.steps import Step
+from tandemcache.errors import Error, Unavailable
+
+RENEW_PAUSE = 0.5
+_OWN_PAUSE = 0.5  # a longer gap between ticks means that this process did not run
+_ANSWERS = frozenset({wire.Value, wire.Values, wire.Done, wire.Prepared})
+
+
+class Connected(Step):
+    """Finishes once the client has a session."""
+
+    __slots__ = ("deadline",)
+
+    def start(self, engine: Engine) -> None:
+        self.deadline = engine.host.now() + engine.timeout
+        if engine.closed:
+            self.finish(error=Unavailable(CLOSED))
+        elif engine.gateways.current is not None:
+            self.finish()
+        else:
+            engine.connecting.append(self)
+
+
+class Engine:
+    def __init__(
+        self, urls: Sequence[str], host: Host, *, timeout: float = 10.0, label: str = ""
+    ) -> None:
+        self.host = host
+        self.timeout = timeout
+        self.closed = False
+        self.caches = Caches(host)
+        self._urls = urls
+        self.restart(label)
+
+    def restart(self, label: str) -> None:
+        """Become a new client with empty near caches, as after a fork. No link is touched."""
+        self.caches.detach_all()
+        self.id = self.host.random.randint(1, limits.MAX_INTEGER)
+        hello = wire.Hello(wire.PROTOCOL, self.id, label)
+        self.gateways = Gateways(self._urls, self.host, hello, self._on_session_ended)
+        self.calls = Calls(self.host, self.timeout)
+        self.claims = Claims()
+        self.connecting: list[Connected] = []
+        self._ticked = -inf
+        if self.closed:
+            self.calls.close()
+
+    def tick(self) -> None:
+        if self.closed:
+            return
+        now = self.host.now()
+        paused, self._ticked = now - self._ticked > _OWN_PAUSE, now
+        if paused and self.gateways.current is not None:
+            self.gateways.current.heard = now  # its answer may be waiting to be read
+        self.gateways.tick(now, self.calls.bytes_in_flight)
+        self._renew(now)
+        problem = self.gateways.problem()
+        self.calls.tick(now, problem)
+        self.claims.tick(now, self.calls)
+        if problem is None:
+            self.caches.resubscribe(self.calls)
+        else:
+            self._fail_connecting(problem, now)
+
+    def on_replies(self, link: Link, replies: Sequence[wire.Reply]) -> None:
+        """Take a frame. With no replies it says that part of a frame has arrived."""
+        session = self.gateways.sessions.get(link)
+        if session is None:
+            return
+        session.heard = self.host.now()
+        applied = None
+        for reply in replies:
+            if type(reply) in _ANSWERS:
+                self.calls.on_answer(reply)
+            elif type(reply) is wire.Invalidate:
+                self.caches.on_invalidate(reply)
+                applied = reply.id
+            else:
+                self._on_notice(session, reply)
+                if link not in self.gateways.sessions:
+                    return
+        if applied is not None:
+            session.outbox.append(wire.Ack(applied))
+
+    def on_closed(self, link: Link, error: Error | None = None) -> None:
+        if session := self.gateways.sessions.get(link):
+            self._fail(session, error or Unavailable("the connection was closed"))
+
+    def tell(self, message: wire.Request) -> None:
+        """Send a message that has no answer, and that a later session would not need."""
+        if self.gateways.current is not None:
+            self.gateways.current.outbox.append(message)
+
+    def flush(self) -> None:
+        current = self.gateways.current
+        if current is not None and self.calls.queue:
+            self.calls.take(current.outbox)
+        for session in self.gateways.sessions.values():
+            while frame := session.outbox:
+                session.outbox = frame[limits.MAX_FRAME_MESSAGES :]
+                del frame[limits.MAX_FRAME_MESSAGES :]
+                session.link.send(frame)
+
+    def reconnect(self) -> None:
+        """End all sessions. This also repairs an engine that an exception left half-way."""
+        self._on_session_ended()
+        self.gateways.current = None
+        for session in list(self.gateways.sessions.values()):
+            self.gateways.end(session)
+
+    def close(self) -> None:
+        self.closed = True
+        self.reconnect()
+        self.caches.detach_all()
+        self.calls.close()
+        self._fail_connecting(Unavailable(CLOSED), inf)
+
+    def _on_notice(self, session: Session, reply: wire.Reply) -> None:
+        match reply:
+            case wire.Event():
+                self.caches.on_event(reply)
+            case wire.Lease():
+                self._on_lease(session, reply)
+            case wire.Failed(id=0):
+                kind = Misconfigured if reply.code is wire.Code.INVALID else Unavailable
+                self._fail(session, kind(reply.message))
+            case wire.Failed():
+                self.calls.on_failed(reply)
+            case wire.Destroyed():
+                self.caches.on_destroyed(reply, self)
+            case wire.Welcome():
+                self.gateways.on_welcome(session, reply)
+            case wire.Members():
+                self.gateways.on_members(session, reply)
+            case wire.Reconnect() if session is self.gateways.current:
+                session.leaving = True
+                self.tick()
+            case wire.Reconnect():
+                self._fail(session, Unavailable("the node is shutting down"))
+
+    def _on_lease(self, session: Session, lease: wire.Lease) -> None:
+        asked = session.asked
+        if asked is None or lease.id != session.renewal:
+            return
+        seconds = min(lease.seconds, wire.MAX_LEASE)
+        session.asked = None
+        session.leased = seconds > 0
+        session.renew_at = asked + min(RENEW_PAUSE, seconds / 3)
+        if session is not self.gateways.current:
+            if not session.leased:
+                self._fail(session, Unavailable("the node is not in touch with its cluster"))
+                return
+            self._adopt(session)
+        self.caches.on_lease(asked + seconds * DRIFT, lease.sequences)
+
+    def _adopt(self, session: Session) -> None:
+        cluster = self.gateways.cluster
+        self.gateways.adopt(session)
+        if cluster not in (None, session.cluster):
+            # The new cluster could not tell a second copy from a first.
+            self.calls.fail(Unavailable("the cluster was replaced"), only_in_doubt=True)
+        self.caches.resubscribe(self.calls)
+        while self.connecting:
+            self.connecting.pop().finish()
+
+    def _renew(self, now: float) -> None:
+        for session in self.gateways.sessions.values():
+            if session.asked is None and now >= session.renew_at:
+                counts = self.caches.take_counts() if session is self.gateways.current else ()
+                session.renewal += 1
+                session.asked = now
+                session.outbox.append(wire.Renew(session.renewal, *counts))
+
+    def _fail(self, session: Session, error: Error) -> None:
+        self.gateways.fail(session, error)
+        self._renew(self.host.now())
+        if self.gateways.hopeless() and (problem := self.gateways.problem()):
+            self.calls.fail(problem)
+            self._fail_connecting(problem, inf)
+
+    def _fail_connecting(self, problem: Error, now: float) -> None:
+        for step in self.connecting:
+            if now >= step.deadline:
+                step.finish(error=type(problem)(str(problem)))
+        self.connecting = [step for step in self.connecting if not step.done]
+
+    def _on_session_ended(self) -> None:
+        self.caches.on_session_ended()
+        self.calls.on_session_ended()

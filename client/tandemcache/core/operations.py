@@ -1,0 +1,176 @@
+"""The flows behind the methods of a cache."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+from tandemcache import codec, wire
+from tandemcache.core import arguments
+from tandemcache.core.arguments import Duration
+from tandemcache.core.caches import Subscription
+from tandemcache.core.calls import Call
+from tandemcache.core.engine import Engine
+from tandemcache.core.near import MISS, Entry, NearCache, Reader, peek_entry
+from tandemcache.core.reads import Read, ReadMany
+from tandemcache.core.steps import Apply, Flow
+from tandemcache.core.watch import Watcher
+from tandemcache.errors import LimitExceeded
+from tandemcache.wire import Op
+
+_ABSENT = object()
+
+
+def get(near: NearCache, key: str, default: Any = None) -> Flow[Any]:
+    value = Reader(near).get(key, default)
+    if value is not MISS:
+        return value
+    reply = yield Read(near, arguments.key(key))
+    return default if reply.value is None else codec.decode(reply.value, near.codec)
+
+
+def get_entry(near: NearCache, key: str) -> Flow[Entry | None]:
+    key = arguments.key(key)
+    entry: Entry | None = peek_entry(near, key)
+    if entry is not MISS:
+        return entry
+    reply = yield Read(near, key)
+    if reply.value is None:
+        return None
+    return Entry(codec.decode(reply.value, near.codec), reply.version, reply.ttl or None)
+
+
+def get_many(near: NearCache, keys: Iterable[str]) -> Flow[dict[str, Any]]:
+    missing, size = arguments.keys(keys)
+    found = {}
+    if near.entries:
+        wanted, missing, hit = missing, [], Reader(near).get
+        for key in wanted:
+            value = hit(key, _ABSENT)
+            if value is MISS:
+                missing.append(key)
+            elif value is not _ABSENT:
+                found[key] = value
+    if missing:
+        decode, custom = codec.decode, near.codec
+        for names, part in (yield ReadMany(near, missing, size)):
+            for key, encoded in zip(names, part.values, strict=True):
+                if encoded is not None:
+                    # Bytes, whose kind is 0, are the usual value and spare the call.
+                    found[key] = decode(encoded, custom) if encoded[0] else encoded[1:]
+    return found
+
+
+def put(near: NearCache, key: str, value: Any, ttl: Duration | None = None) -> Flow[int]:
+    done: wire.Done = yield write(near, Op.SET, key, codec.encode(value, near.codec), ttl)
+    return done.number
+
+
+def add(near: NearCache, key: str, value: Any, ttl: Duration | None = None) -> Flow[bool]:
+    done: wire.Done = yield write(near, Op.ADD, key, codec.encode(value, near.codec), ttl)
+    return done.ok
+
+
+def replace(
+    near: NearCache, key: str, value: Any, version: int | None = None, ttl: Duration | None = None
+) -> Flow[bool]:
+    encoded = codec.encode(value, near.codec)
+    done: wire.Done = yield write(near, Op.REPLACE, key, encoded, ttl, _condition(version))
+    return done.ok
+
+
+def delete(near: NearCache, key: str, version: int | None = None) -> Flow[bool]:
+    done: wire.Done = yield write(near, Op.DELETE, key, number=_condition(version))
+    return done.ok
+
+
+def touch(near: NearCache, key: str, ttl: Duration | None) -> Flow[bool]:
+    done: wire.Done = yield write(near, Op.TOUCH, key, ttl=ttl)
+    return done.ok
+
+
+def incr(near: NearCache, key: str, delta: int = 1, ttl: Duration | None = None) -> Flow[int]:
+    done: wire.Done = yield write(near, Op.INCR, key, None, ttl, arguments.integer(delta, "delta"))
+    return done.number
+
+
+def put_many(
+    near: NearCache, mapping: Mapping[str, Any], ttl: Duration | None = None
+) -> Flow[None]:
+    seconds = arguments.ttl(ttl)
+    keys, values, size = arguments.items(mapping, near.codec)
+    if keys:
+        yield Call(wire.WriteMany(0, 0, near.name, keys, values, seconds), size)
+
+
+def delete_many(near: NearCache, keys: Iterable[str]) -> Flow[int]:
+    names, size = arguments.keys(keys)
+    if not names:
+        return 0
+    done: wire.Done = yield Call(wire.WriteMany(0, 0, near.name, names, None), size)
+    return done.number
+
+
+def clear(near: NearCache) -> Flow[None]:
+    yield Call(wire.Clear(0, 0, near.name, False))
+
+
+def destroy(near: NearCache) -> Flow[None]:
+    yield Call(wire.Clear(0, 0, near.name, True))
+    yield from close(near)
+
+
+def close(near: NearCache) -> Flow[None]:
+    yield Apply(lambda engine: engine.caches.close(near, engine))
+
+
+def watch(near: NearCache) -> Flow[Watcher]:
+    """Return once subscribed. `NextEvent(watcher)` is the step that waits for an event."""
+    watcher = Watcher(near)
+    try:
+        subscription = yield Apply(partial(_add_watcher, watcher))
+        if isinstance(subscription, Exception):
+            raise subscription
+        yield subscription
+    except GeneratorExit:
+        raise
+    except BaseException:
+        yield from unwatch(watcher)
+        raise
+    return watcher
+
+
+def unwatch(watcher: Watcher) -> Flow[None]:
+    yield Apply(partial(_remove_watcher, watcher))
+
+
+def write(
+    near: NearCache,
+    op: Op,
+    key: str,
+    value: bytes | None = None,
+    ttl: Duration | None = None,
+    number: int = 0,
+) -> Call:
+    message = wire.Write(0, 0, op, near.name, arguments.key(key), value, arguments.ttl(ttl), number)
+    return Call(message, len(value) if value else 0)
+
+
+def _condition(version: int | None) -> int:
+    return 0 if version is None else arguments.integer(version, "a version", lowest=1)
+
+
+def _add_watcher(watcher: Watcher, engine: Engine) -> Subscription | LimitExceeded:
+    try:
+        topic = engine.caches.topic(watcher.near.name)
+    except LimitExceeded as error:
+        return error
+    watcher.subscribed = topic.sequence is not None
+    topic.watchers.append(watcher)
+    return Subscription(topic)
+
+
+def _remove_watcher(watcher: Watcher, engine: Engine) -> None:
+    watcher.events.clear()
+    watcher.end()
+    if topic := engine.caches.topics.get(watcher.near.name):
+        engine.caches.tidy(topic, engine)

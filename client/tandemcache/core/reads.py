@@ -1,0 +1,83 @@
+"""Reads that go to the gateway. Only their answers fill a near cache."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from tandemcache import wire
+from tandemcache.core.calls import Call
+from tandemcache.core.near import NearCache
+from tandemcache.errors import LimitExceeded
+
+if TYPE_CHECKING:
+    from tandemcache.core.caches import Topic
+    from tandemcache.core.engine import Engine
+
+
+class _Filling(Call):
+    __slots__ = ("_near", "_opening", "_topic")
+    _near: NearCache
+    _topic: Topic | None
+
+    def start(self, engine: Engine) -> None:
+        near = self._near
+        message = self.message
+        near.misses += 1 if type(message) is wire.Get else len(message.keys)
+        self._topic = None
+        if near.options.mode != "off" and not engine.closed:
+            if not near.attached:
+                try:
+                    engine.caches.attach(near, engine.calls)
+                except LimitExceeded as error:
+                    self.finish(error=error)
+                    return
+            self._topic = engine.caches.topics[near.name]
+            self._opening = near.openings
+        engine.calls.add(self)
+
+    def _will_be_invalidated(self, topic: Topic) -> bool:
+        """Whether the gateway will tell this client when what it answers now changes."""
+        subscribed = self.message.hold or topic.sequence is not None
+        return subscribed and self._opening == self._near.openings
+
+
+class Read(_Filling):
+    """Its result is a `wire.Value`."""
+
+    __slots__ = ()
+
+    def __init__(self, near: NearCache, key: str) -> None:
+        Call.__init__(self, wire.Get(0, near.name, key, near.options.mode == "strong"))
+        self._near = near
+
+    def accept(self, reply: wire.Value) -> Any:
+        if self._topic and reply.cacheable and self._will_be_invalidated(self._topic):
+            assert self.sent is not None
+            self._near.fill(self.message.key, reply.value, reply.version, reply.ttl, self.sent)
+        return reply
+
+
+class ReadMany(_Filling):
+    """Its result is a list of `wire.Values`, each with the keys that it answers."""
+
+    __slots__ = ("_copy", "_parts")
+
+    def __init__(self, near: NearCache, keys: list[str], size: int) -> None:
+        super().__init__(wire.GetMany(0, near.name, keys, near.options.mode == "strong"), size)
+        self._near = near
+        self._parts: list[tuple[list[str], wire.Values]] = []
+        self._copy: tuple[float | None, int] | None = None
+
+    def accept(self, reply: wire.Values) -> Any:
+        assert self.sent is not None
+        if self._copy != (copy := (self.sent, self.refusals)):  # a resend is answered in full
+            self._copy, self._parts = copy, []
+        keys = self.message.keys if reply.keys is None else reply.keys
+        self._parts.append((keys, reply))
+        if self._topic and reply.cacheable and self._will_be_invalidated(self._topic):
+            fill = self._near.fill
+            for key, value, version, ttl in zip(
+                keys, reply.values, reply.versions, reply.ttls, strict=True
+            ):
+                fill(key, value, version, ttl, self.sent)
+        return self._parts if reply.last else None

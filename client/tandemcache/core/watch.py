@@ -1,0 +1,72 @@
+"""The queue between a subscription and the user who iterates over it."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import TYPE_CHECKING, NamedTuple
+
+from tandemcache.core.near import NearCache
+from tandemcache.core.steps import Step
+
+if TYPE_CHECKING:
+    from tandemcache.core.engine import Engine
+
+MAX_EVENTS = 10_000
+
+
+class Event(NamedTuple):
+    """A key has changed, or is about to. With `key` `None`, any key may have."""
+
+    key: str | None
+    sequence: int
+
+
+class Watcher:
+    def __init__(self, near: NearCache) -> None:
+        self.near = near
+        self.events: deque[Event] = deque()
+        self.subscribed = False
+        self.ended = False
+        self.waiting: deque[NextEvent] = deque()
+
+    def push(self, event: Event) -> None:
+        while self.waiting:
+            step = self.waiting.popleft()
+            if not step.done:
+                step.finish(event)
+                return
+        if len(self.events) >= MAX_EVENTS:
+            self.events.clear()
+            event = Event(None, event.sequence)
+        self.events.append(event)
+
+    def end(self) -> None:
+        self.ended = True
+        while self.waiting:
+            self.waiting.popleft().finish(None)
+
+
+class NextEvent(Step):
+    """Its result is the next `Event`, or `None` once the watch has ended."""
+
+    __slots__ = ("_watcher",)
+
+    def __init__(self, watcher: Watcher) -> None:
+        super().__init__()
+        self._watcher = watcher
+
+    def start(self, engine: Engine) -> None:
+        watcher = self._watcher
+        if watcher.events:
+            self.finish(watcher.events.popleft())
+        elif watcher.ended:
+            self.finish(None)
+        else:
+            watcher.waiting.append(self)
+
+    def cancel(self, engine: Engine) -> None:
+        if self in self._watcher.waiting:
+            self._watcher.waiting.remove(self)
+        elif self.result is not None:  # it arrived as the caller gave up
+            self._watcher.events.appendleft(self.result)
+        self.done = True
