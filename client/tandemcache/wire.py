@@ -104,12 +104,14 @@ class Hello(Message, tag=0):
 class Renew(Message, tag=1):
     """Ask for a `Lease`. It does not count as a request in flight.
 
-    `hits` and `misses` are those of the client's near caches since its last `Renew`.
+    `hits` and `misses` are those of the client's near caches since its last `Renew`. `floor`
+    is as in `Write`, and lets the members drop the results of a client that has stopped writing.
     """
 
     id: Id
     hits: Id = 0
     misses: Id = 0
+    floor: Id = 0
 
 
 class Ack(Message, tag=2):
@@ -120,6 +122,8 @@ class Ack(Message, tag=2):
 
 class Goodbye(Message, tag=3):
     """The client serves no more hits from this session. The gateway closes it."""
+
+    floor: Id = 0
 
 
 class Get(Message, tag=4):

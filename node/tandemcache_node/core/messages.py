@@ -156,11 +156,18 @@ class Written(Message, tag=17):
 
 
 class Refused(Message, tag=18):
-    """The request of a ticket failed, with a `wire.Code`."""
+    """The request of a ticket failed, with a `wire.Code`. On `RETRY` the gateway sends it again."""
 
     ticket: int
     code: int
     message: str
+
+
+class Floor(Message, tag=19):
+    """A client will not ask again for the results of its requests below `floor`."""
+
+    client: int
+    floor: int
 
 
 # Expiry and eviction
@@ -330,7 +337,7 @@ class History(Message, tag=42):
 Data = (
     Read | Answer | Submit | Update | Announce | Acknowledge | Committed | Written | Refused
     | Expire | Extend | Evict | Hint | Chunk | ChunkTaken | Results | Report | Begin | Decide
-    | Dismiss | Open | Lock | Locked | Advance | Advanced | Known | Confirm | History
+    | Dismiss | Open | Lock | Locked | Advance | Advanced | Known | Confirm | History | Floor
 )  # fmt: skip
 
 

@@ -10,6 +10,7 @@ HEARTBEAT = 0.25
 PROMISE = 3.0
 SILENCE = 1.5
 LAST_COPY_WAIT = 30.0
+MAX_MEMBERS = 256
 
 GATEWAY_PATIENCE = 20.0  # a gateway resends a request for this long
 RESULT_RETENTION = 60.0  # longer than `wire.RESEND_WINDOW` and `GATEWAY_PATIENCE` together

@@ -133,3 +133,9 @@ class Stats:
     events: Counter[str] = field(default_factory=Counter)
     """Everything else by name, such as evicted, expired, view_entered, member_dropped and
     partition_lost, and each rare branch of the protocol. The names are a fixed set."""
+
+    def cache(self, name: str) -> CacheStats:
+        stats = self.caches.get(name)
+        if stats is None:
+            stats = self.caches[name] = CacheStats()
+        return stats

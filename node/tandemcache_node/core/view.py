@@ -33,6 +33,13 @@ class Chain(msgspec.Struct, frozen=True, omit_defaults=True):
     def members(self) -> tuple[int, ...]:
         return (*self.synced, self.syncing) if self.syncing else self.synced
 
+    def source(self, region: str, regions: dict[int, str]) -> int:
+        """The replica from which the gateways of a region read."""
+        for member in self.synced:
+            if regions[member] == region:
+                return member
+        return self.synced[-1]
+
 
 class View(msgspec.Struct, frozen=True):
     cluster: str  # random, and chosen by whoever claimed the empty arbiter
@@ -74,6 +81,11 @@ def decode_view(document: bytes | None) -> View | None:
     ):
         raise UnreadableView("the view's chains do not match its members")
     return view
+
+
+def seed_of(cache: str) -> int:
+    """For loops over keys: the partition is `crc32(key.encode(), seed) % partitions`."""
+    return crc32(f"{cache}/".encode())
 
 
 def partition_of(cache: str, key: str, partitions: int = PARTITIONS) -> int:

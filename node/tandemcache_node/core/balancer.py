@@ -1,0 +1,112 @@
+"""Chooses the next wave of moves: at most one for each partition.
+
+A chain can only gain a tail and lose a member. Every move either repairs a chain, evens out the
+heads, or evens out the copies without making the heads less even, so the waves come to an end.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from tandemcache_node.core.view import Chain, View
+
+COPIES = 2
+
+
+class Balancer:
+    def __init__(self, view: View, sizes: Mapping[int, int], room: Mapping[int, int]) -> None:
+        self._chains = list(view.chains)
+        self._sizes = sizes
+        self._room = dict(room)
+        self._regions = {m.id: m.region for m in view.members if not m.leaving}
+        self._several_regions = len(set(self._regions.values())) > 1
+        # Both count what will be, once the planned moves are done.
+        self._copies = Counter(member for chain in view.chains for member in chain.synced)
+        self._heads = Counter(chain.synced[0] for chain in view.chains)
+
+    def plan(self) -> tuple[Chain, ...]:
+        if self._regions:
+            for index in range(len(self._chains)):
+                self._repair(index)
+            for step in (self._shed_head, self._shed_tail, self._shed_any_head, self._rotate):
+                for index, chain in enumerate(self._chains):
+                    if not chain.syncing and self._is_sound(chain):
+                        step(index, *chain.synced)
+        return tuple(self._chains)
+
+    def _is_sound(self, chain: Chain) -> bool:
+        if len(chain.synced) != COPIES or not all(m in self._regions for m in chain.synced):
+            return False
+        return self._may_pair(*chain.synced)
+
+    def _may_pair(self, one: int, other: int) -> bool:
+        if self._several_regions:
+            return self._regions[one] != self._regions[other]
+        return one != other
+
+    def _repair(self, index: int) -> None:
+        chain = self._chains[index]
+        if self._is_sound(chain):
+            return
+        staying = [member for member in chain.synced if member in self._regions]
+        if len(staying) == COPIES and self._heads[staying[0]] > self._heads[staying[1]] + 1:
+            staying.reverse()
+        kept = staying[0] if staying else chain.synced[-1]
+        other = next((member for member in chain.synced if member != kept), 0)
+        target = self._target(index, kept)
+        if target:
+            self._move(index, target, other)
+        elif other and other not in self._regions:
+            self._recount(chain.synced, (kept,))
+            self._chains[index] = Chain((kept,), generation=chain.generation)
+
+    def _shed_head(self, index: int, head: int, tail: int) -> None:
+        if self._heads[head] > self._heads[tail] + 1:
+            self._shed(index, head, tail)
+
+    def _shed_tail(self, index: int, head: int, tail: int) -> None:
+        self._shed(index, tail, head)
+
+    def _shed_any_head(self, index: int, head: int, tail: int) -> None:
+        if self._heads[head] > self._heads[tail]:
+            self._shed(index, head, tail)
+
+    def _shed(self, index: int, giver: int, kept: int) -> None:
+        target = self._target(index, kept)
+        if target and self._copies[giver] > self._copies[target] + 1:
+            self._move(index, target, giver)
+
+    def _rotate(self, index: int, head: int, tail: int) -> None:
+        """Make the tail the head, by replacing the head with a new tail."""
+        if self._heads[head] <= self._heads[tail] + 1:
+            return
+        target = self._target(index, tail)
+        if target:
+            self._move(index, target, head)
+        elif not self._sizes.get(index):
+            self._recount((head, tail), (tail, head))
+            self._chains[index] = Chain((tail,), head, 0, self._chains[index].generation)
+
+    def _target(self, index: int, kept: int) -> int:
+        """The member with the fewest copies that has room, and may share a chain with `kept`."""
+        size = self._sizes.get(index, 0)
+        holders = self._chains[index].synced
+        candidates = [
+            member
+            for member in self._regions
+            if member not in holders
+            and (kept not in self._regions or self._may_pair(kept, member))
+            and (not size or size <= self._room[member])
+        ]
+        return min(candidates, key=self._copies.__getitem__, default=0)
+
+    def _move(self, index: int, target: int, replaced: int) -> None:
+        chain = self._chains[index]
+        self._recount(chain.synced, (*(m for m in chain.synced if m != replaced), target))
+        self._room[target] -= self._sizes.get(index, 0)
+        self._chains[index] = Chain(chain.synced, target, replaced, chain.generation)
+
+    def _recount(self, before: tuple[int, ...], after: tuple[int, ...]) -> None:
+        self._copies.subtract(before)
+        self._copies.update(after)
+        self._heads[before[0]] -= 1
+        self._heads[after[0]] += 1

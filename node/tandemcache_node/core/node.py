@@ -1,0 +1,276 @@
+"""A node as its host sees it. The host feeds it ticks and messages, and then calls `flush`."""
+
+import logging
+from collections.abc import Iterator
+
+from tandemcache import wire
+from tandemcache.errors import Unavailable
+from tandemcache_node.core import report
+from tandemcache_node.core.arbitration import Arbitration
+from tandemcache_node.core.confirmation import Confirmation
+from tandemcache_node.core.context import Context
+from tandemcache_node.core.joining import Joining
+from tandemcache_node.core.leases import PAUSE, Leases
+from tandemcache_node.core.messages import (
+    Data,
+    Door,
+    Frame,
+    Heartbeat,
+    Knock,
+    Promise,
+    Report,
+    Signal,
+)
+from tandemcache_node.core.parts import Parts
+from tandemcache_node.core.ports import Host, SessionLink
+from tandemcache_node.core.proposer import Proposer
+from tandemcache_node.core.sessions import Session
+from tandemcache_node.core.settings import Settings
+from tandemcache_node.core.status import CacheSubscriptions, Stats, Status, TransactionStatus
+from tandemcache_node.core.view import View
+
+log = logging.getLogger(__name__)
+
+SWEEP_INTERVAL = 1.0
+LOCAL_MESSAGES_PER_TURN = 5000
+DRAIN = 2.0  # a leaver waits this long for the requests that it still has in flight
+
+
+class Node:
+    def __init__(self, settings: Settings, host: Host) -> None:
+        self.stats = Stats()
+        self.left = False
+        self._leaving = False
+        self._dismissed_at = 0.0
+        self._last_tick = self._last_sweep = host.now()
+        self._begin(settings, host)
+
+    def _begin(self, settings: Settings, host: Host) -> None:
+        """Start as a new member, with nothing."""
+        self.context = context = Context(settings, host, self.stats)
+        self.parts = Parts(context)
+        self.leases = Leases(context)
+        self.arbitration = Arbitration(context, self._on_stored)
+        self.joining = Joining(context, self.arbitration)
+        self.proposer = Proposer(context, self.leases, self.arbitration)
+        self.confirmation = Confirmation(self.parts, self.leases, {Report: self.proposer.on_report})
+
+    @property
+    def id(self) -> int:
+        return self.context.id
+
+    @property
+    def view(self) -> View | None:
+        return self.context.view if self.context.epoch else None
+
+    @property
+    def ready(self) -> bool:
+        context = self.context
+        return bool(context.last_active_epoch) and context.leased() and not self._leaving
+
+    def status(self) -> Status:
+        return report.status(self)
+
+    def subscriptions(self) -> dict[str, CacheSubscriptions]:
+        return self.parts.subscriptions.snapshot()
+
+    def transactions(self) -> list[TransactionStatus]:
+        return report.transactions(self.parts)
+
+    def leftovers(self) -> dict[str, int]:
+        """The sizes of the tables that should be empty when nothing is going on, and are not."""
+        return report.leftovers(self.parts)
+
+    # Clients
+
+    def open_session(self, link: SessionLink, peer: str = "", internal: bool = False) -> Session:
+        if self.left or self.parts.gateway.dismissing:
+            raise Unavailable("the node is leaving its cluster")
+        if not self.context.last_active_epoch:
+            raise Unavailable(f"the node has not joined its cluster: {report.detail(self)}")
+        return self.parts.sessions.add(link, peer, internal)
+
+    def on_requests(self, session: Session, requests: list[wire.Request]) -> None:
+        if session.open:
+            self.parts.gateway.on_requests(session, requests)
+
+    def close_session(self, session: Session) -> None:
+        self.parts.sessions.close(session)
+
+    # Other members
+
+    def on_frame(self, frame: Frame) -> None:
+        if not self.left:
+            self.confirmation.deliver(frame.sender, self.context.channels.accept(frame))
+
+    def on_link_up(self, member: int) -> None:
+        self.context.channels.resend(member)
+
+    def on_signal(self, signal: Signal) -> None:
+        if self.left:
+            return
+        if isinstance(signal, Knock):
+            self._on_knock(signal)
+            return
+        if signal.to == self.id and signal.view is not None:
+            self._on_view(signal.view)
+        if signal.to != self.id or self.left:  # that view may have dropped this member
+            return
+        if isinstance(signal, Heartbeat):
+            self.leases.on_heartbeat(signal)
+        elif isinstance(signal, Promise):
+            self.leases.on_promise(signal)
+        elif not self.context.epoch:
+            self.joining.on_door(signal)
+
+    def _on_knock(self, knock: Knock) -> None:
+        context = self.context
+        if not context.epoch:
+            door = Door(self.id, knock.sender.id, self.joining.predecessor, None)
+        elif knock.cluster == context.view.cluster:
+            self.proposer.on_knock(knock)
+            newer = context.view if knock.epoch < context.epoch else None
+            door = Door(self.id, knock.sender.id, 0, newer)
+        else:
+            return
+        context.host.network.signal(knock.sender, door)
+
+    # Time
+
+    def tick(self) -> None:
+        if self.left:
+            return
+        context, parts, leases = self.context, self.parts, self.leases
+        now = context.now()
+        elapsed, self._last_tick = now - self._last_tick, now
+        leases.tick(now)
+        if not context.epoch:
+            self.joining.tick(now)
+            return
+        parts.tick(now)
+        if not context.active:
+            self.confirmation.try_to_confirm()
+        elif now < context.lease_until:
+            context.age += min(elapsed, PAUSE)
+            parts.moves.tick(now, leases.settled)
+            leases.crowded = parts.eviction.crowded
+            crowded = leases.crowded_members
+            parts.hints.tick(now, crowded | {self.id} if leases.crowded else crowded)
+        if now - self._last_sweep >= SWEEP_INTERVAL:
+            self._last_sweep = now
+            parts.sweep(now)
+            self.proposer.renewal_due = parts.head.versions_running_out
+        if context.me.leaving:
+            self._go_on_leaving(now)
+        self.proposer.tick(now)
+
+    def flush(self) -> bool:
+        """Send what is queued. Return whether work remains for the next turn."""
+        context, parts = self.context, self.parts
+        local, router, store = context.channels.local, parts.write_router, parts.store
+        if router.unsent and context.active:
+            router.send_some()
+        if local:
+            self.confirmation.deliver(context.id, self._take_local())
+        if store.written:
+            parts.eviction.make_room()
+        if store.trash:
+            store.empty_trash()
+        context.channels.flush()
+        parts.sessions.flush()
+        return bool(local or store.trash or (router.unsent and context.active))
+
+    def _take_local(self) -> Iterator[Data]:
+        local = self.context.channels.local
+        for _ in range(LOCAL_MESSAGES_PER_TURN):
+            if not local:
+                return
+            yield local.popleft()
+
+    # Views
+
+    def leave(self) -> None:
+        """Hand everything over and leave the cluster; `left` tells when that is done."""
+        self._leaving = self.proposer.leaving = True
+        if not self.context.epoch:
+            self._end()
+
+    def _go_on_leaving(self, now: float) -> None:
+        context, parts = self.context, self.parts
+        if not parts.gateway.dismissing:
+            if parts.replica.partitions and not all(m.leaving for m in context.view.members):
+                return
+            parts.gateway.dismiss()
+            self._dismissed_at = now
+        drained = not parts.tickets.size or now - self._dismissed_at > DRAIN
+        self.proposer.departing = drained and parts.gateway.all_dismissed(now)
+
+    def _on_stored(self, view: View | None) -> None:
+        context = self.context
+        if view is None and not context.epoch:
+            self.joining.learn(None)
+        elif view is not None and view.cluster != context.view.cluster and context.epoch:
+            log.error("the arbiter holds the view of another cluster")
+            self._on_dropped(view)
+        elif view is None or view.epoch < self.arbitration.asked_in_epoch:
+            self.proposer.on_view_missing()
+        else:
+            self._on_view(view)
+        if not self.context.epoch and not self.left:
+            self.joining.tick(self.context.now())
+
+    def _on_view(self, view: View) -> None:
+        context = self.context
+        if view.epoch <= context.epoch or (context.epoch and view.cluster != context.view.cluster):
+            return
+        if view.member(self.id):
+            self._enter(view)
+        elif context.epoch:
+            self._on_dropped(view)
+        else:
+            self.joining.learn(view)
+
+    def _enter(self, view: View) -> None:
+        context = self.context
+        previous = context.view
+        context.note("view_entered")
+        report.log_change(context, previous, view)
+        context.enter(view)
+        early = context.channels.enter(view)
+        self.leases.enter(previous)
+        self.proposer.enter()
+        self.parts.enter()
+        self.confirmation.enter(previous)
+        for frame in early:
+            self.on_frame(frame)
+
+    def _on_dropped(self, view: View) -> None:
+        context = self.context
+        if self._leaving:
+            # Tell the others now, since they would else wait for this member's heartbeats.
+            for member in view.members:
+                promise = Promise(self.id, member.id, view.epoch, 0.0, 0.0, view)
+                context.host.network.signal(member, promise)
+            log.info("left the cluster in view %d", view.epoch)
+            self._end()
+            return
+        context.note("joined_again")
+        log.warning("dropped in view %d: discarding all data and joining again", view.epoch)
+        self._discard()
+        self._begin(context.settings, context.host)
+        self.joining.learn(view)
+
+    def _end(self) -> None:
+        self.left = True
+        self._discard()
+
+    def _discard(self) -> None:
+        self.leases.renounce()
+        self.arbitration.close()
+        for session in list(self.parts.sessions.open.values()):
+            self.parts.sessions.close(session, wire.Code.RETRY, "the node is no longer a member")
+        for partition in self.parts.replica.partitions.values():
+            partition.shelf.discard()
+        self.parts.store.trash.clear()
+        self.context.active = False
+        self.context.channels.enter(View("", 0, (), ()))

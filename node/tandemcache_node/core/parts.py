@@ -1,0 +1,163 @@
+"""The parts of one member, wired together. A member that is dropped discards them all."""
+
+from collections.abc import Callable
+from typing import Any
+
+from tandemcache_node.core import messages as m
+from tandemcache_node.core.context import Context
+from tandemcache_node.core.coordinator import Coordinator
+from tandemcache_node.core.eviction import Eviction
+from tandemcache_node.core.expiry import Expiry
+from tandemcache_node.core.gateway import Gateway
+from tandemcache_node.core.head import Head
+from tandemcache_node.core.hints import Hints
+from tandemcache_node.core.holders import HOLDER_SIZE, Holders
+from tandemcache_node.core.invalidation import Invalidation
+from tandemcache_node.core.ledger import Ledger
+from tandemcache_node.core.locks import Locks
+from tandemcache_node.core.moves import Moves
+from tandemcache_node.core.participant import Participant
+from tandemcache_node.core.read_router import ReadRouter
+from tandemcache_node.core.reads import Reads
+from tandemcache_node.core.records import Records
+from tandemcache_node.core.replica import Replica
+from tandemcache_node.core.sessions import Sessions
+from tandemcache_node.core.store import Store
+from tandemcache_node.core.subscriptions import Subscriptions
+from tandemcache_node.core.tickets import Tickets
+from tandemcache_node.core.write_requests import WriteRequests
+from tandemcache_node.core.write_router import WriteRouter
+
+Handlers = dict[type, Callable[[int, Any], None]]
+
+
+class Parts:
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.store = store = Store()
+        self.ledger = ledger = Ledger(context)
+        self.records = records = Records(context)
+        self.locks = locks = Locks(context)
+
+        self.sessions = sessions = Sessions(context)
+        self.holders = holders = Holders(context, sessions)
+        self.subscriptions = subscriptions = Subscriptions(context, sessions)
+        self.invalidation = invalidation = Invalidation(context, holders, subscriptions)
+        self.hints = Hints(context, holders)
+
+        self.replica = replica = Replica(context, store, ledger, invalidation)
+        self.head = head = Head(context, replica, ledger, locks)
+        self.reads = reads = Reads(context, replica, records.held)
+        self.expiry = Expiry(context, store, replica, head)
+        self.eviction = Eviction(context, store, replica, head, locks, self._bookkeeping)
+        self.moves = Moves(context, replica, ledger, self.eviction)
+
+        self.tickets = tickets = Tickets(context)
+        self.read_router = ReadRouter(context, sessions, tickets, reads, holders, self.hints)
+        self.write_router = router = WriteRouter(context, sessions, tickets, records)
+        writes = WriteRequests(context, tickets, router, invalidation, store)
+        self.gateway = Gateway(
+            context, sessions, tickets, holders, subscriptions, records, self.read_router, writes
+        )
+
+        self.participant = Participant(context, records, locks, replica, ledger)
+        self.coordinator = Coordinator(context, records, tickets, router)
+
+        sessions.on_close = self.gateway.on_close
+        reads.answer_own_gateway = self.read_router.on_answer
+        records.on_released = reads.on_released
+        records.on_forgotten = self.participant.on_forgotten
+        replica.observers += [reads.on_commit, self.eviction.on_commit]
+
+    def handlers_at_any_time(self) -> Handlers:
+        """For the messages that need not wait until all members have confirmed the view."""
+        return {
+            m.Read: self.reads.on_read,
+            m.Answer: self.read_router.on_answer,
+            m.Refused: self._on_refused,
+            m.Announce: self.invalidation.on_announce,
+            m.Hint: self.eviction.on_hint,
+            m.Floor: self._on_floor,
+            m.Known: self.records.merge,
+        }
+
+    def handlers_when_active(self) -> Handlers:
+        return {
+            m.Submit: self.head.on_submit,
+            m.Update: self.replica.on_update,
+            m.Acknowledge: self.replica.on_acknowledge,
+            m.Committed: self.replica.on_committed,
+            m.Written: self.write_router.on_written,
+            m.Expire: self.expiry.on_expire,
+            m.Extend: self.reads.on_extend,
+            m.Evict: self.eviction.on_evict,
+            m.Chunk: self.moves.on_chunk,
+            m.ChunkTaken: self.moves.on_taken,
+            m.Results: self.moves.on_results,
+            m.Begin: self.coordinator.on_begin,
+            m.Decide: self.coordinator.on_decide,
+            m.Dismiss: self.coordinator.on_dismiss,
+            m.Locked: self.coordinator.on_locked,
+            m.Advanced: self.coordinator.on_advanced,
+            m.Open: self.participant.on_open,
+            m.Lock: self.participant.on_lock,
+            m.Advance: self.participant.on_advance,
+        }
+
+    def enter(self) -> None:
+        """Stop all that was under way in the last view. Reads start again at once."""
+        self.replica.enter()
+        self.head.enter()
+        self.locks.enter()
+        self.reads.enter()
+        self.expiry.enter()
+        self.eviction.enter()
+        self.moves.enter()
+        self.coordinator.enter()
+        self.write_router.enter()
+        self.read_router.enter()
+        self.gateway.enter()
+
+    def activate(self) -> None:
+        """All members have confirmed the view: drive everything unfinished again."""
+        self.records.finish_merge()
+        self.participant.retake_locks()
+        self.reads.open_partitions()
+        self.replica.drive_again()
+        self.moves.start()
+        self.coordinator.resume()
+
+    def tick(self, now: float) -> None:
+        self.sessions.tick(now)
+        self.holders.tick(now)
+        self.invalidation.tick(now)
+        self.tickets.tick()
+        self.write_router.tick()
+        if self.context.active and now < self.context.lease_until:
+            self.coordinator.tick(now)
+            self.expiry.tick(now)
+            self.eviction.tick(now)
+
+    def sweep(self, now: float) -> None:
+        """Drop what nobody will ask for again. Once a second is enough."""
+        self.sessions.sweep(now)
+        self.read_router.sweep(now)
+        self.write_router.sweep(now)
+        self.invalidation.sweep()
+        self.locks.sweep(now)
+        self.head.claims.sweep(now)
+        self.ledger.sweep()
+        self.records.outcomes.sweep()
+
+    def _bookkeeping(self) -> int:
+        """The memory beside the entries that counts against the budget."""
+        transactions = self.records.size + self.records.outcomes.size
+        holders = self.holders.count * HOLDER_SIZE
+        return self.replica.pending_size + self.ledger.size + transactions + holders
+
+    def _on_refused(self, sender: int, refused: m.Refused) -> None:
+        self.read_router.on_refused(refused)
+        self.write_router.on_refused(refused)
+
+    def _on_floor(self, sender: int, message: m.Floor) -> None:
+        self.ledger.account(message.client, message.floor)

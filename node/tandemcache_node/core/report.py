@@ -1,0 +1,185 @@
+"""Describes a node, for people and for the operator."""
+
+import logging
+from collections import Counter
+from typing import TYPE_CHECKING
+
+from tandemcache_node.core.balancer import COPIES
+from tandemcache_node.core.context import Context
+from tandemcache_node.core.holders import WAIT_MEMORY
+from tandemcache_node.core.parts import Parts
+from tandemcache_node.core.placement import under_replicated
+from tandemcache_node.core.records import STATES, coordinator_of
+from tandemcache_node.core.settings import PROMISE
+from tandemcache_node.core.status import (
+    MemberStatus,
+    NodeStatus,
+    PartitionStatus,
+    SlowSession,
+    Status,
+    TransactionStatus,
+)
+from tandemcache_node.core.view import View
+
+if TYPE_CHECKING:
+    from tandemcache_node.core.node import Node
+
+log = logging.getLogger(__name__)
+
+SLOW = 0.05
+MAX_SLOW_SESSIONS = 20
+
+
+def status(node: "Node") -> Status:
+    context = node.context
+    view = context.view
+    silent = node.leases.silent(context.now())
+    heads = Counter(context.heads)
+    copies = Counter(member for chain in view.chains for member in chain.synced)
+    syncing = Counter(chain.syncing for chain in view.chains if chain.syncing)
+    members = [
+        MemberStatus(
+            m.name, m.region, m.url, m.pid, m.id, m.address, m.leaving, m.id in silent,
+            heads[m.id], copies[m.id], syncing[m.id],
+        )
+        for m in view.members
+    ]  # fmt: skip
+    short = len(under_replicated(view))
+    leaving = any(member.leaving for member in view.members)
+    settled = node.leases.settled and not leaving
+    partitions = PartitionStatus(
+        total=len(view.chains),
+        wanted_copies=min(COPIES, len(members)),
+        under_replicated=short,
+        moving=syncing.total(),
+        short_of_room=short if settled else 0,
+    )
+    healthy = node.ready and context.active and settled and not (short or syncing or silent)
+    return Status(view.epoch, healthy, members, partitions, _node_status(node))
+
+
+def detail(node: "Node") -> str:
+    context = node.context
+    if not context.epoch:
+        return node.joining.detail()
+    if silent := node.leases.silent(context.now()):
+        arbiter = "" if node.arbitration.reachable else "; the arbiter cannot be reached"
+        return f"no answer from {_names(context.view, silent)}{arbiter}"
+    if not context.active:
+        waited_for = _names(context.view, node.confirmation.unconfirmed)
+        return f"waiting for {waited_for or 'the members'} to confirm view {context.epoch}"
+    if context.me.leaving and node.parts.gateway.dismissing:
+        return "waiting for its clients to move"
+    if context.me.leaving:
+        return f"handing over {len(node.parts.replica.partitions)} partitions"
+    return ""
+
+
+def transactions(parts: Parts) -> list[TransactionStatus]:
+    context = parts.context
+    now = context.now()
+    names = {member.id: member.name for member in context.view.members}
+    return [
+        TransactionStatus(
+            record.xid,
+            record.state,
+            names[coordinator_of(context, record.prepare)],
+            len(record.prepare.reads),
+            len(record.prepare.writes),
+            max(0.0, record.deadline - now),
+        )
+        for record in parts.records.by_attempt.values()
+    ]
+
+
+def leftovers(parts: Parts) -> dict[str, int]:
+    partitions = parts.replica.partitions.values()
+    sizes = {
+        "pending_writes": sum(len(p.pending) + len(p.newest) + len(p.requests) for p in partitions),
+        "pending_bytes": parts.replica.pending_size,
+        "parked_reads": parts.reads.parked,
+        "tickets": len(parts.write_router.open) + len(parts.read_router.jobs),
+        "bytes_in_flight": parts.tickets.size,
+        "unacknowledged_invalidations": len(parts.holders.owing),
+        "closed_sessions": len(parts.holders.lingering),
+        "clears": len(parts.invalidation.clearings),
+        "locks": parts.locks.count,
+        "records": len(parts.records.by_attempt),
+        "held_keys": len(parts.records.held),
+    }
+    return {table: size for table, size in sizes.items() if size}
+
+
+def log_change(context: Context, previous: View, view: View) -> None:
+    before = {member.id for member in previous.members}
+    after = {member.id for member in view.members}
+    if dropped := before - after - set(view.left):
+        context.note("member_dropped", len(dropped))
+        log.warning("view %d drops %s", view.epoch, _names(previous, dropped))
+    level = logging.INFO if before != after else logging.DEBUG
+    log.log(level, "view %d has the members %s", view.epoch, _names(view, after))
+
+
+def _names(view: View, ids: set[int]) -> str:
+    return ", ".join(member.name for member in view.members if member.id in ids)
+
+
+def _state(node: "Node") -> str:
+    context = node.context
+    if node.left:
+        return "left"
+    if not context.last_active_epoch:
+        return "joining"
+    if node.proposer.leaving:
+        return "leaving"
+    if not context.leased():
+        return "no-lease"
+    return "serving" if context.active else "confirming"
+
+
+def _node_status(node: "Node") -> NodeStatus:
+    context, parts = node.context, node.parts
+    states = Counter(record.state for record in parts.records.by_attempt.values())
+    return NodeStatus(
+        name=context.me.name,
+        region=context.me.region,
+        state=_state(node),
+        detail=detail(node),
+        lease_seconds=max(0.0, min(PROMISE, context.lease_until - context.now())),
+        entries=parts.store.entries,
+        used_bytes=parts.eviction.used,
+        max_bytes=context.settings.max_memory,
+        caches=len(parts.invalidation.caches),
+        sessions=sum(not session.internal for session in parts.sessions.open.values()),
+        holders=parts.holders.count,
+        subscriptions=parts.subscriptions.count,
+        subscribed_peers=parts.subscriptions.peers,
+        pending_writes=sum(len(p.pending) for p in parts.replica.partitions.values()),
+        locks=parts.locks.count,
+        transactions={state: states[state] for state in STATES},
+        slow_sessions=_slow_sessions(parts),
+    )
+
+
+def _slow_sessions(parts: Parts) -> list[SlowSession]:
+    now = parts.context.now()
+    slow = []
+    for session in (*parts.sessions.open.values(), *parts.holders.lingering):
+        waiting = next((now - u.sent for u in session.unacknowledged if u.barrier), 0.0)
+        longest, when = session.longest_wait
+        longest = max(waiting, longest if now - when <= WAIT_MEMORY else 0.0)
+        if longest >= SLOW:
+            slow.append(
+                SlowSession(
+                    session=session.id,
+                    label=session.label,
+                    peer=session.peer,
+                    unacknowledged=len(session.unacknowledged),
+                    waiting_seconds=waiting,
+                    longest_wait_seconds=longest,
+                    missed=session.missed,
+                    connected=session.open,
+                )
+            )
+    slow.sort(key=lambda session: -session.longest_wait_seconds)
+    return slow[:MAX_SLOW_SESSIONS]

@@ -1,0 +1,84 @@
+"""What a gateway's routers share: admission of requests, and the numbers that answers carry."""
+
+from itertools import count
+
+from tandemcache import limits
+from tandemcache.errors import Unavailable
+from tandemcache.limits import MIB
+from tandemcache_node.core.context import Context
+from tandemcache_node.core.sessions import Session
+from tandemcache_node.core.settings import GATEWAY_PATIENCE
+from tandemcache_node.core.view import seed_of
+
+TICKET_SIZE = 400
+MAX_LINK_BACKLOG = 128 * MIB
+
+
+class Job:
+    """A client's request that waits for other members, or for the own replica."""
+
+    __slots__ = ("id", "session", "size", "started")
+
+    def __init__(self, session: Session, id: int, size: int, now: float) -> None:
+        self.session = session
+        self.id = id
+        self.size = size
+        self.started = now
+
+    def is_abandoned(self, now: float) -> bool:
+        return not self.session.open or now - self.started > GATEWAY_PATIENCE
+
+
+class Tickets:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        budget = context.settings.max_memory
+        self._session_limit = min(max(budget // 16, 1 * MIB), 32 * MIB)
+        self._node_limit = 3 * self._session_limit
+        self._congested = False
+        self.issue = count(1).__next__
+        self.size = 0
+        self.seeds: dict[str, int] = {}  # of the names that have been checked
+
+    def seed(self, cache: str) -> int:
+        """Check a cache's name, and return the seed for the partitions of its keys."""
+        seed = self.seeds.get(cache)
+        if seed is None:
+            limits.check_cache_name(cache)
+            if len(self.seeds) >= 2 * limits.MAX_CACHES:
+                self.seeds.clear()
+            seed = self.seeds[cache] = seed_of(cache)
+        return seed
+
+    def check_lease(self, now: float) -> None:
+        if now >= self._context.lease_until:
+            self._context.note("gateway_without_lease")
+            raise Unavailable("the node cannot reach the rest of its cluster")
+
+    def begin(self, job: Job, now: float) -> None:
+        """Count a request as in flight, or raise `Unavailable`. One of any size fits at first."""
+        session = job.session
+        if now >= self._context.lease_until:
+            self.check_lease(now)
+        if session.in_flight >= limits.MAX_IN_FLIGHT:
+            raise Unavailable(f"a session has at most {limits.MAX_IN_FLIGHT:,} requests in flight")
+        # When the node is full, a session with nothing in flight still gets a small request in.
+        modest = not session.in_flight and job.size < 4 * TICKET_SIZE
+        if (
+            session.in_flight_size > self._session_limit
+            or (self.size > self._node_limit and not modest)
+            or self._congested
+        ):
+            self._context.note("gateway_busy")
+            raise Unavailable("the node has too much in flight")
+        session.in_flight += 1
+        session.in_flight_size += job.size
+        self.size += job.size
+
+    def end(self, job: Job) -> None:
+        job.session.in_flight -= 1
+        job.session.in_flight_size -= job.size
+        self.size -= job.size
+
+    def tick(self) -> None:
+        self._congested = self._context.channels.longest_backlog() > MAX_LINK_BACKLOG
