@@ -17,6 +17,14 @@ class Exit(IntEnum):
     INTERRUPTED = 130
 
 
+_CODES = {
+    errors.LimitExceeded: Exit.USAGE,
+    errors.Unavailable: Exit.UNAVAILABLE,
+    errors.OutcomeUnknown: Exit.OUTCOME_UNKNOWN,
+    errors.Unauthorized: Exit.UNAUTHORIZED,
+}
+
+
 class Failure(click.ClickException):
     def __init__(self, message: str, code: Exit = Exit.NO) -> None:
         super().__init__(printable(message))
@@ -24,13 +32,7 @@ class Failure(click.ClickException):
 
 
 def from_error(error: errors.Error) -> Failure:
-    match error:
-        case errors.Unavailable():
-            return Failure(str(error), Exit.UNAVAILABLE)
-        case errors.OutcomeUnknown():
-            return Failure(str(error), Exit.OUTCOME_UNKNOWN)
-        case errors.Unauthorized():
-            return Failure(f"{error} (see --token-file and TANDEMCACHE_TOKEN)", Exit.UNAUTHORIZED)
-        case errors.LimitExceeded():
-            return Failure(str(error), Exit.USAGE)
-    return Failure(str(error))
+    # The client's advice names its arguments, which have other names here.
+    message = str(error).replace("token= or", "--token-file or").replace("ca= or", "--ca or")
+    code = next((code for kind, code in _CODES.items() if isinstance(error, kind)), Exit.NO)
+    return Failure(message, code)

@@ -24,6 +24,10 @@ class ClusterError(Exception):
     """The cluster could not start, or did not become healthy."""
 
 
+class PortUnavailable(ClusterError):
+    """A port that was asked for is in use, or not this user's to take."""
+
+
 class LocalNode:
     """A name and its ports. Each `start` runs a new process, and so a new member."""
 
@@ -174,7 +178,8 @@ class LocalCluster:
     def __enter__(self) -> Self:
         try:
             self.start()
-            self.wait_healthy()
+            if self.nodes:
+                self.wait_healthy()
         except BaseException:
             self.close()
             raise
@@ -240,7 +245,7 @@ class LocalCluster:
         try:
             return self._ports.reserve(port)
         except OSError as error:
-            raise ClusterError(f"cannot listen on port {port}: {error.strerror}") from None
+            raise PortUnavailable(f"cannot listen on port {port}: {error.strerror}") from None
 
     def _health(self) -> Status | str:
         """The status of a healthy cluster, or what is still missing."""

@@ -75,7 +75,7 @@ class Ports:
         except OSError:
             holder.close()
             raise
-        port = holder.getsockname()[1]
+        port = int(holder.getsockname()[1])
         # Linux lets a server bind beside a socket that does not listen, yet hands the port to
         # nobody who asks for a free one.
         if sys.platform == "linux":

@@ -1,0 +1,84 @@
+import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+
+COMMANDS = [["get", "users", "ada"], ["status"], ["tx", "list"], ["watch", "users"]]
+each_command = pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[0])
+
+
+@pytest.mark.parametrize("spelling", ["{address}", "http://{address}/", "{dead}, {address} "])
+def test_a_url_works_as_people_write_it(cli, cluster, dead_url, cache_name, spelling):
+    url = spelling.format(address=cluster.url.removeprefix("http://"), dead=dead_url)
+    cli("set", cache_name, "key", "value", "--url", url)
+    assert cli("get", cache_name, "key", env={"TANDEMCACHE_URL": url}).stdout == "value\n"
+    assert "east-0" in cli("status", "--url", url).stdout
+
+
+@each_command
+def test_a_url_where_nothing_listens_exits_with_3(cli, dead_url, command):
+    result = cli(*command, "--url", dead_url, "--timeout", "300ms", code=3)
+    assert dead_url.removeprefix("http://") in result.stderr
+
+
+@each_command
+def test_a_url_that_is_none_exits_with_2(cli, command):
+    assert "URL" in cli(*command, "--url", "ftp://127.0.0.1:x", code=2).stderr
+
+
+@pytest.mark.parametrize("code", [200, 404])
+@each_command
+def test_a_server_that_is_no_node_exits_with_3(cli, command, code):
+    class Stranger(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(code)
+            self.end_headers()
+            self.wfile.write(b"<h1>\x1b[2J\nWelcome</h1>")
+
+        def log_message(self, *args):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Stranger) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        cli(*command, "--url", f"127.0.0.1:{server.server_port}", "--timeout", "300ms", code=3)
+        server.shutdown()
+
+
+def test_a_token_comes_from_a_file_or_the_environment_and_a_wrong_one_exits_with_5(
+    cli, make_cluster, tmp_path
+):
+    token = "correct-horse-battery-staple"
+    (tmp_path / "node").write_text(f"{token}\n")
+    (tmp_path / "peer").write_text(f"peer-{token}\n")
+    (tmp_path / "saved on Windows").write_bytes(f"{token}\r\n".encode("utf-8-sig"))
+    flags = ["--token-file", f"{tmp_path}/node", "--peer-token-file", f"{tmp_path}/peer"]
+    url = make_cluster(nodes=1, flags=flags, token=token).url
+
+    for command in (["set", "users", "ada", "pro"], ["status"]):
+        result = cli(*command, "--url", url, "--token-file", tmp_path / "saved on Windows")
+        assert "No answer" not in result.stdout
+        cli(*command, "--url", url, env={"TANDEMCACHE_TOKEN": token})
+        for env in ({}, {"TANDEMCACHE_TOKEN": "not-the-secret"}):
+            result = cli(*command, "--url", url, env=env, code=5)
+            assert "token" in result.stderr
+            assert "not-the-secret" not in result.stderr
+
+
+@each_command
+def test_a_ca_file_that_is_missing_or_no_certificate_exits_with_2(cli, dead_url, tmp_path, command):
+    (tmp_path / "notes.txt").write_text("no certificate")
+    url = dead_url.replace("http", "https")
+    for name in ("missing.pem", "notes.txt"):
+        assert "CA" in cli(*command, "--url", url, "--ca", tmp_path / name, code=2).stderr
+
+
+def test_help_lists_every_command_without_importing_any():
+    script = (
+        "import sys; from tandemcache_cli.main import main;"
+        "main(['--help'], standalone_mode=False); print(*sys.modules)"
+    )
+    words = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {"dev", "demo", "node", "operator", "status", "tx", "remove-member"} <= set(words)
+    assert not {"aiohttp", "kopf", "rich", "tandemcache_node"} & set(words)
