@@ -5,11 +5,13 @@ heads, or evens out the copies without making the heads less even, so the waves 
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 from tandemcache_node.core.view import Chain, View
 
 COPIES = 2
+GAPS = (32, 16, 8, 4, 3, 2, 2)
 
 
 class Balancer:
@@ -24,14 +26,24 @@ class Balancer:
         self._heads = Counter(chain.synced[0] for chain in view.chains)
 
     def plan(self) -> tuple[Chain, ...]:
-        if self._regions:
-            for index in range(len(self._chains)):
-                self._repair(index)
-            for step in (self._shed_head, self._shed_tail, self._shed_any_head, self._rotate):
-                for index, chain in enumerate(self._chains):
-                    if not chain.syncing and self._is_sound(chain):
-                        step(index, *chain.synced)
+        before = list(self._chains)
+        if not self._regions:
+            return tuple(before)
+        for index in range(len(before)):
+            self._repair(index)
+        for step in (self._shed_head, self._shed_tail, self._shed_any_head):
+            self._for_sound_chains(step)
+        # A newcomer can only become a head once it is a tail, and heads that were passed among
+        # the others before that would have to move again. The widest gaps close first.
+        if self._chains == before:
+            for gap in GAPS:
+                self._for_sound_chains(partial(self._rotate, gap))
         return tuple(self._chains)
+
+    def _for_sound_chains(self, step: Callable[[int, int, int], None]) -> None:
+        for index, chain in enumerate(self._chains):
+            if not chain.syncing and self._is_sound(chain):
+                step(index, *chain.synced)
 
     def _is_sound(self, chain: Chain) -> bool:
         if len(chain.synced) != COPIES or not all(m in self._regions for m in chain.synced):
@@ -75,9 +87,9 @@ class Balancer:
         if target and self._copies[giver] > self._copies[target] + 1:
             self._move(index, target, giver)
 
-    def _rotate(self, index: int, head: int, tail: int) -> None:
+    def _rotate(self, gap: int, index: int, head: int, tail: int) -> None:
         """Make the tail the head, by replacing the head with a new tail."""
-        if self._heads[head] <= self._heads[tail] + 1:
+        if self._heads[head] - self._heads[tail] < gap:
             return
         target = self._target(index, tail)
         if target:
