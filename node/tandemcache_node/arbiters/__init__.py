@@ -1,1 +1,31 @@
-"""Where the view is stored."""
+"""The stores that can hold the view."""
+
+from pathlib import Path
+
+from tandemcache_node.arbiters.base import Arbiter
+
+
+def open_arbiter(spec: str) -> Arbiter:
+    """Open `file:PATH` or `kubernetes:NAMESPACE/NAME`. Any other text is a `ValueError`."""
+    kind, _, place = spec.strip().partition(":")
+    if kind.lower() == "file" and place:
+        from tandemcache_node.arbiters.file import FileArbiter
+
+        path = Path(place[2:] if place.startswith("///") else place).expanduser()
+        if path.is_dir():
+            raise ValueError(f"the arbiter {path} is a directory; name a file in it")
+        if not path.parent.is_dir():
+            raise ValueError(f"the arbiter's directory {path.parent} does not exist; create it")
+        return FileArbiter(path)
+
+    namespace, _, name = place.partition("/")
+    if kind.lower() == "kubernetes" and namespace and name and "/" not in name:
+        try:
+            from tandemcache_node.arbiters.kubernetes import KubernetesArbiter
+        except ModuleNotFoundError as error:
+            raise ValueError(
+                f"the Kubernetes arbiter needs {error.name}: pip install 'tandemcache[operator]'"
+            ) from None
+        return KubernetesArbiter(namespace, name)
+
+    raise ValueError(f"an arbiter is file:PATH or kubernetes:NAMESPACE/NAME, not {spec!r}")

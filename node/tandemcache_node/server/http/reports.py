@@ -1,0 +1,72 @@
+"""The routes on which a node reports about itself. None of them waits for anything."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import msgspec
+from aiohttp import web
+
+from tandemcache_node.core.node import Node
+from tandemcache_node.core.status import CacheSubscriptions, TransactionStatus
+from tandemcache_node.server.http.problems import Problem
+
+if TYPE_CHECKING:
+    from tandemcache_node.server.http.metrics import Metrics
+
+
+class Subscriptions(msgspec.Struct):
+    caches: dict[str, CacheSubscriptions]
+
+
+class Transactions(msgspec.Struct):
+    transactions: list[TransactionStatus]
+
+
+class Reports:
+    """Metrics and the OpenAPI document load on first use, which keeps a node's start short."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+
+    async def health(self, request: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def readiness(self, request: web.Request) -> web.Response:
+        if not self._node.ready:
+            raise self._not_serving()
+        return web.Response(text="ok\n")
+
+    async def status(self, request: web.Request) -> web.Response:
+        return _json(self._node.status())
+
+    async def subscriptions(self, request: web.Request) -> web.Response:
+        return _json(Subscriptions(self._node.subscriptions()))
+
+    async def transactions(self, request: web.Request) -> web.Response:
+        if not self._node.ready:
+            raise self._not_serving()  # its table may lack a transaction that is in doubt
+        return _json(Transactions(self._node.transactions()))
+
+    async def metrics(self, request: web.Request) -> web.Response:
+        from tandemcache_node.server.http.metrics import MEDIA_TYPE
+
+        return web.Response(body=self._metrics.render(), headers={"Content-Type": MEDIA_TYPE})
+
+    async def openapi(self, request: web.Request) -> web.Response:
+        from tandemcache_node.server.http.openapi import document
+
+        return _json(document())
+
+    @cached_property
+    def _metrics(self) -> "Metrics":
+        from tandemcache_node.server.http.metrics import Metrics
+
+        return Metrics(self._node)
+
+    def _not_serving(self) -> Problem:
+        node = self._node.status().node
+        return Problem(503, f"this node is not ready ({node.state}): {node.detail}")
+
+
+def _json(content: object) -> web.Response:
+    return web.Response(body=msgspec.json.encode(content) + b"\n", content_type="application/json")

@@ -1,0 +1,113 @@
+"""Between a body with its media type and an encoded value."""
+
+import re
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import msgspec
+
+from tandemcache import codec, limits
+from tandemcache.errors import LimitExceeded
+from tandemcache.wire import Kind
+from tandemcache_node.server.http.problems import Problem
+from tandemcache_node.server.text import decode_text
+
+T = TypeVar("T")
+
+JSON = "application/json"
+TEXT = "text/plain"
+BYTES = "application/octet-stream"
+MSGPACK = "application/vnd.msgpack"
+
+MAX_CONTAINERS = 250_000
+"""A list of one byte becomes an object of sixty, so their number bounds a conversion's memory."""
+
+_STRING = re.compile(r'"(?:[^"\\]++|\\.?)*+"?', re.DOTALL)
+
+
+def from_body(body: bytes, media_type: str, charset: str | None) -> bytes:
+    if media_type == JSON or media_type.endswith("+json"):
+        return encode(read_json(body, charset, object))
+    return encode(_read_text(body, charset) if media_type == TEXT else body)
+
+
+def encode(value: object) -> bytes:
+    encoded = codec.encode(value)
+    limits.check_value(encoded)
+    return encoded
+
+
+def to_body(encoded: bytes) -> tuple[bytes | memoryview, str]:
+    """The media type is always one of four that no browser runs, whatever was stored."""
+    kind, payload = encoded[0], memoryview(encoded)[1:]
+    if kind == Kind.TEXT:
+        return payload, f"{TEXT}; charset=utf-8"
+    if kind != Kind.MSGPACK:
+        return payload, BYTES
+    if len(payload) <= MAX_CONTAINERS or _few_containers(encoded):
+        with suppress(ValueError, TypeError, OverflowError, RecursionError, msgspec.MsgspecError):
+            value = codec.decode(encoded)
+            text = msgspec.json.encode(value)
+            # JSON would silently change bytes, a NaN, or a key that is a number.
+            if msgspec.json.decode(text) == value:
+                return text, JSON
+    return payload, MSGPACK
+
+
+def read_json(body: bytes, charset: str | None, shape: type[T]) -> T:
+    text = _read_text(body, charset)
+    if _openings(text) > MAX_CONTAINERS and _openings(_STRING.sub("", text)) > MAX_CONTAINERS:
+        raise LimitExceeded(f"a JSON body has at most {MAX_CONTAINERS:,} arrays and objects")
+    wanted: Any = Any if shape is object else shape
+    try:
+        value: T = msgspec.json.decode(text, type=wanted)
+    except msgspec.ValidationError as error:
+        raise ValueError(f"the body does not fit: {str(error)[:300]}") from None
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise ValueError(f"the body is declared as JSON, but: {error}") from None
+    except RecursionError:
+        raise LimitExceeded(f"lists and dicts are nested at most {codec.MAX_DEPTH} deep") from None
+    return value
+
+
+def _read_text(body: bytes, charset: str | None) -> str:
+    try:
+        return decode_text(body, charset)
+    except LookupError:
+        raise Problem(415, "the body's charset is not a known one; send UTF-8") from None
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"the body is not {error.encoding} at byte {error.start}; declare its charset in "
+            f"Content-Type, or send it as {BYTES}"
+        ) from None
+
+
+def _openings(text: str) -> int:
+    return text.count("[") + text.count("{")
+
+
+# By the first byte of a MessagePack item: how many bytes follow it, or how many give that number.
+_FIXED = (
+    {first: first - 0xA0 for first in range(0xA0, 0xC0)}
+    | dict(zip(range(0xCA, 0xD9), (4, 8, 1, 2, 4, 8, 1, 2, 4, 8, 2, 3, 5, 9, 17), strict=True))
+    | {0xDC: 2, 0xDD: 4, 0xDE: 2, 0xDF: 4}
+)
+_COUNTED = {0xC4: 1, 0xC5: 2, 0xC6: 4, 0xD9: 1, 0xDA: 2, 0xDB: 4}
+_CONTAINERS = frozenset((*range(0x80, 0xA0), *range(0xDC, 0xE0)))
+_EXTENSIONS = frozenset((0xC7, 0xC8, 0xC9))
+_NO_CONTAINERS = bytes(set(range(256)) - _CONTAINERS)
+
+
+def _few_containers(encoded: bytes) -> bool:
+    if len(encoded.translate(None, _NO_CONTAINERS)) <= MAX_CONTAINERS:
+        return True
+    position, containers = 1, 0
+    while position < len(encoded):
+        first = encoded[position]
+        containers += first in _CONTAINERS
+        if containers > MAX_CONTAINERS or first in _EXTENSIONS:
+            return False
+        position += 1 + _FIXED.get(first, 0)
+        if width := _COUNTED.get(first):
+            position += width + int.from_bytes(encoded[position : position + width])
+    return True

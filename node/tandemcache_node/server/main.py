@@ -1,0 +1,185 @@
+"""Starts a node, and stops it."""
+
+import asyncio
+import logging
+import os
+import signal
+import socket
+from contextlib import suppress
+from random import Random
+from typing import Any
+
+from tandemcache import clock
+from tandemcache.limits import MAX_SESSIONS
+from tandemcache_node.arbiters import open_arbiter
+from tandemcache_node.core.node import Node
+from tandemcache_node.core.ports import Host
+from tandemcache_node.core.settings import Settings
+from tandemcache_node.server import process
+from tandemcache_node.server.arbiter_port import ArbiterAdapter
+from tandemcache_node.server.credentials import Credentials
+from tandemcache_node.server.driver import Driver
+from tandemcache_node.server.http.app import Site, client_site, metrics_site
+from tandemcache_node.server.listener import Listener, Seat, bind
+from tandemcache_node.server.options import Address, Options, StartupError, ip_of
+from tandemcache_node.server.peers.handshake import PULSE
+from tandemcache_node.server.peers.inbound import InboundLink, PeerPort
+from tandemcache_node.server.peers.network import PeerNetwork
+from tandemcache_node.server.sessions import Sessions
+
+log = logging.getLogger(__name__)
+
+_CLIENT_CONNECTIONS = MAX_SESSIONS + 2048
+_PEER_CONNECTIONS = 512
+_METRICS_CONNECTIONS = 64
+_OTHER_FILES = 1024  # those two ports, the links that this node dials, and the files it reads
+_LAST_WORDS = 1.0
+
+
+def run(options: Options) -> int:
+    """Serve until told to stop, and return the exit status."""
+    process.tune_allocator()
+    try:
+        from uvloop import new_event_loop
+    except ImportError:
+        from asyncio import new_event_loop  # type: ignore[assignment]
+    # Not `asyncio.run`, which would wait for threads that a hung disk or resolver holds.
+    return new_event_loop().run_until_complete(_serve(options))
+
+
+async def _serve(options: Options) -> int:
+    asyncio.get_running_loop().set_exception_handler(_log_loop_error)
+    return await Server(options).serve()
+
+
+class Server:
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._credentials = Credentials(options)
+        try:
+            self._arbiter = open_arbiter(options.arbiter)
+        except ValueError as error:
+            raise StartupError(str(error)) from None
+        self._client_socket = self._bind(options.listen, "--listen", "--token-file")
+        self._peer_socket = self._bind(options.peer_listen, "--peer-listen", "--peer-token-file")
+        self._metrics_socket = options.metrics_listen and bind(
+            options.metrics_listen, "--metrics-listen"
+        )
+        self._settings = Settings(
+            name=options.name,
+            region=options.region,
+            address=str(options.peer_address(Address.of(self._peer_socket).port)),
+            url=options.url(Address.of(self._client_socket).port),
+            pid=os.getpid(),
+            max_memory=options.max_memory,
+        )
+        self._driver = Driver()
+        self._network = PeerNetwork(self._driver, options, lambda: self._credentials.current)
+        self._peer_port = PeerPort(
+            self._driver, options.cluster, lambda: self._credentials.current.peer_tokens
+        )
+        self._sessions = Sessions(self._driver, options.max_memory)
+        self._leaving = False
+        self._status = 0
+
+    async def serve(self) -> int:
+        driver, settings = self._driver, self._settings
+        driver.loop.add_signal_handler(signal.SIGTERM, self._leave)
+        driver.loop.add_signal_handler(signal.SIGINT, self._quit, signal.SIGINT)
+        log.info(
+            "starting in region %s, for clients at %s and peers at %s",
+            *(settings.region, settings.url, settings.address),
+        )
+        arbiter = ArbiterAdapter(self._arbiter, driver.call)
+        driver.start(Node(settings, Host(clock.now, self._network, arbiter, Random())))
+        site = await client_site(self._sessions, self._options, self._credentials, settings.url)
+        clients = await self._listen(site)
+        chores = asyncio.gather(self._pulse(), self._credentials.watch(self._revoke))
+        process.calm_collector()
+
+        await driver.ended.wait()
+        if driver.failed:
+            return os.EX_SOFTWARE
+        if driver.node.left:
+            clients.close()
+            await self._finish(site)
+            log.info("left the cluster")
+        del chores  # the loop holds its tasks only weakly
+        return self._status
+
+    def _bind(self, address: Address, flag: str, token_flag: str) -> socket.socket:
+        sock = bind(address, flag)
+        ip = ip_of(Address.of(sock).host)
+        if (ip and ip.is_loopback) or self._options.allow_unauthenticated:
+            return sock
+        current = self._credentials.current
+        if not (current.tokens if flag == "--listen" else current.peer_tokens):
+            sock.close()
+            raise StartupError(
+                f"{flag} {address} would let anyone on the network in; "
+                f"give {token_flag}, or --allow-unauthenticated if that is what you want"
+            )
+        if current.server_tls is None:
+            log.warning("%s %s carries plain text; --tls-cert would encrypt it", flag, address)
+        return sock
+
+    async def _listen(self, site: Site) -> Listener:
+        def peer_link(seat: Seat) -> InboundLink:
+            return InboundLink(self._peer_port, seat.peer, seat.keep, seat.release)
+
+        def tls() -> Any:
+            return self._credentials.current.server_tls
+
+        files = process.raise_file_limit(_CLIENT_CONNECTIONS + _OTHER_FILES)
+        limit = max(files - _OTHER_FILES, files // 2)
+        if limit < _CLIENT_CONNECTIONS:
+            log.warning("the limit on open files (ulimit -n) leaves room for %d clients", limit)
+        Listener(self._peer_socket, peer_link, tls, min(_PEER_CONNECTIONS, files // 4))
+        if self._metrics_socket:
+            probes = await metrics_site(self._driver)
+            Listener(self._metrics_socket, probes.connection, lambda: None, _METRICS_CONNECTIONS)
+        return Listener(self._client_socket, site.connection, tls, limit)
+
+    async def _pulse(self) -> None:
+        while True:
+            await asyncio.sleep(PULSE)
+            self._driver.call(self._network.pulse)
+            self._driver.call(self._peer_port.pulse)
+            self._driver.call(self._sessions.outflow.sweep)
+
+    def _revoke(self) -> None:
+        self._sessions.revoke(self._credentials.current.admits)
+
+    def _leave(self) -> None:
+        if self._leaving:
+            return self._quit(signal.SIGTERM)
+        self._leaving = True
+        log.info("leaving: handing over partitions and sessions")
+        self._driver.loop.call_later(self._options.leave_timeout, self._give_up)
+        return self._driver.call(self._driver.node.leave)
+
+    def _quit(self, cause: signal.Signals) -> None:
+        log.info("stopping at once on %s", cause.name)
+        self._status = 128 + cause
+        self._driver.ended.set()
+
+    def _give_up(self) -> None:
+        log.warning("stopping at --leave-timeout: %s", self._driver.node.status().node.detail)
+        self._status = 1
+        self._driver.ended.set()
+
+    async def _finish(self, site: Site) -> None:
+        """Let the last answers out, and the news of the view that this node is no longer in."""
+        self._driver.flush()
+        self._sessions.close()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LAST_WORDS):
+                await site.finish()
+                while self._network.backlog:
+                    await asyncio.sleep(0.01)
+                await self._arbiter.close()
+
+
+def _log_loop_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    # The default handler prints the objects involved, and with them requests.
+    log.error("an internal error in the event loop", exc_info=context.get("exception"))

@@ -1,0 +1,230 @@
+"""A client's WebSocket, from the end of its handshake. No message costs a task or a future."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterator
+from time import monotonic
+
+from tandemcache import wire
+from tandemcache.limits import KIB
+from tandemcache.wire import decode_requests, encode
+from tandemcache_node.server import websocket
+from tandemcache_node.server.batches import BATCH_BYTES, BATCH_MESSAGES, UNDECODABLE, batches
+from tandemcache_node.server.buffers import Intake, Outflow
+from tandemcache_node.server.driver import Driver
+from tandemcache_node.server.logs import Sparing
+from tandemcache_node.server.stream import RecordStream, Violation
+from tandemcache_node.server.websocket import (
+    MASKED,
+    MEDIUM,
+    WHOLE_BINARY,
+    BadFrame,
+    CloseCode,
+    apply_mask,
+    header,
+)
+
+log = logging.getLogger(__name__)
+
+_SLICE = 0.002
+_LINGER = 2.0  # for a client to read the last frames
+_WORTH_COPYING = 16 * KIB
+_FAILURES = {
+    CloseCode.TOO_BIG: wire.Code.LIMIT_EXCEEDED,
+    CloseCode.TRY_LATER: wire.Code.RETRY,
+    CloseCode.INTERNAL_ERROR: wire.Code.OUTCOME_UNKNOWN,
+}
+
+
+class Sessions:
+    """What the WebSockets of one node share."""
+
+    def __init__(self, driver: Driver, max_memory: int) -> None:
+        self.driver = driver
+        self.open: set[SessionSocket] = set()
+        self.intake = Intake(max_memory)
+        self.outflow = Outflow(max_memory)
+        self.complaints = Sparing(log)
+
+    def revoke(self, valid: Callable[[bytes], bool]) -> None:
+        for session in [session for session in self.open if not valid(session.token)]:
+            session.refuse(BadFrame("the token was withdrawn", CloseCode.TRY_LATER))
+
+    def close(self) -> None:
+        for session in list(self.open):
+            session.close(CloseCode.GOING_AWAY)
+
+
+class SessionSocket(RecordStream):
+    """The core's `SessionLink`. Making one raises whatever `Node.open_session` does."""
+
+    def __init__(
+        self, sessions: Sessions, peer: str, token: bytes, on_lost: Callable[[], None]
+    ) -> None:
+        super().__init__(sessions.driver)
+        self.token = token
+        self._sessions = sessions
+        self._peer = peer
+        self._on_lost = on_lost
+        self._node = sessions.driver.node
+        self._fragments: bytearray | None = None
+        self._written = 0
+        self._behind = False
+        self._linger: asyncio.TimerHandle | None = None
+        self._session = self._node.open_session(self, peer=peer, internal=False)
+
+    # From the transport
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self.transport.set_write_buffer_limits(high=16 * KIB)
+        self._sessions.open.add(self)
+
+    def data_received(self, data: bytes) -> None:
+        # Nearly every read is one small, whole frame, which needs none of the general machinery.
+        size = len(data)
+        if (
+            self.idle
+            and 6 < size < BATCH_BYTES
+            and data[0] == WHOLE_BINARY
+            and monotonic() < self.driver.due
+        ):
+            if data[1] == MASKED + size - 6 and size - 6 < MEDIUM:
+                frame = apply_mask(data[6:], data[2:6])
+            elif data[1] == MASKED + MEDIUM and data[2] * 256 + data[3] == size - 8:
+                frame = apply_mask(data[8:], data[4:8])
+            else:
+                return super().data_received(data)
+            try:
+                requests = decode_requests(frame)
+            except UNDECODABLE:
+                return super().data_received(data)
+            if len(requests) <= BATCH_MESSAGES and self._fragments is None:
+                self._deliver(requests)
+                return self.driver.flush_after(self)
+        return super().data_received(data)
+
+    def pause_writing(self) -> None:
+        self._behind = True
+        self._sessions.outflow.fell_behind(self)
+
+    def resume_writing(self) -> None:
+        self._behind = False
+        self._sessions.outflow.caught_up(self)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.stop()
+        if self._linger is not None:
+            self._linger.cancel()
+        self._sessions.open.discard(self)
+        self.resume_writing()
+        self._on_lost()
+        self._end_session()
+
+    # From the core
+
+    def send(self, replies: list[wire.Reply]) -> None:
+        if self.closed:
+            return
+        frame = encode(replies)
+        size = len(frame)
+        self._written += size
+        try:
+            if size < _WORTH_COPYING:
+                self.transport.write(header(size) + frame)
+            else:
+                self.transport.writelines((header(size), frame))
+        except RuntimeError:
+            return  # the transport has closed, and `connection_lost` is on its way
+        if self._behind:
+            self._sessions.outflow.queued(size)
+
+    def backlog(self) -> int:
+        return self.transport.get_write_buffer_size() if self._behind else 0
+
+    def close(self, code: CloseCode = CloseCode.NORMAL) -> None:
+        if self.closed:
+            return
+        self.stop()
+        self.driver.loop.call_soon(self._end_session)
+        if not self.transport.is_closing():
+            # The client closes the socket. If the node did, with requests still unread, the
+            # reset could destroy the frames that say why.
+            self.transport.write(websocket.control(websocket.CLOSE, code.to_bytes(2)))
+            if self.transport.can_write_eof():
+                self.transport.write_eof()
+            self.throttle(False)
+        self._linger = self.driver.loop.call_later(_LINGER, self.transport.abort)
+
+    # From the bounds on memory
+
+    def delivered(self) -> int:
+        return self._written - self.backlog()
+
+    def shed(self, reason: str) -> None:
+        self.refuse(BadFrame(reason, CloseCode.TRY_LATER))
+        if self._behind:
+            self.transport.abort()
+
+    # The general path
+
+    def record_end(self, data: memoryview, start: int) -> int:
+        return websocket.frame_end(data, start, len(self._fragments or b""))
+
+    def handle(self, record: memoryview) -> Iterator[None]:
+        opcode, payload = record[0] & 0x7F, websocket.payload(record)
+        if opcode == websocket.CLOSE:
+            self.close()
+            self.transport.close()
+        elif opcode == websocket.PING and not (self._behind or self.transport.is_closing()):
+            self.transport.write(websocket.control(websocket.PONG, payload))
+        elif opcode < websocket.CLOSE:
+            frame = self._assemble(record[0], payload)
+            for batch in () if frame is None else batches(frame):
+                if not isinstance(batch, wire.Failed):
+                    self._deliver(batch)
+                elif self._behind:
+                    raise BadFrame(batch.message, CloseCode.TOO_BIG)
+                else:
+                    self.send([batch])
+                yield
+
+    def refuse(self, violation: Violation) -> None:
+        code = violation.code if isinstance(violation, BadFrame) else CloseCode.PROTOCOL_ERROR
+        self._sessions.complaints.warning("closing the session of %s: %s", self._peer, violation)
+        self.send([wire.Failed(0, _FAILURES.get(code, wire.Code.INVALID), str(violation))])
+        self.close(code)
+
+    def deadline(self) -> float:
+        return min(monotonic() + _SLICE, self.driver.due)
+
+    def defer(self) -> None:
+        self.driver.defer(self.proceed)
+
+    def buffered(self, size: int) -> None:
+        self._sessions.intake.update(self, size + len(self._fragments or b""))
+
+    def stop(self) -> None:
+        self._fragments = None
+        super().stop()
+
+    def _assemble(self, first: int, payload: bytes) -> bytes | bytearray | None:
+        if (first & 0x7F == websocket.CONTINUATION) != (self._fragments is not None):
+            raise BadFrame("the fragments of a WebSocket message are out of order")
+        if first == WHOLE_BINARY:
+            return payload
+        frame = self._fragments or bytearray()
+        frame += payload
+        self._fragments = None if first & websocket.FINAL else frame
+        return frame if self._fragments is None else None
+
+    def _deliver(self, requests: list[wire.Request]) -> None:
+        try:
+            self._node.on_requests(self._session, requests)
+        except Exception:
+            # Not `Driver.fail`: a client that retries would stop one node after the other.
+            log.exception("a request of %s met an internal error", self._peer)
+            self.refuse(BadFrame("internal error; see the node's log", CloseCode.INTERNAL_ERROR))
+
+    def _end_session(self) -> None:
+        self.driver.call(self._node.close_session, self._session)
