@@ -83,8 +83,8 @@ def test_three_regions_share_the_copies():
 def test_a_newcomer_causes_few_more_moves_than_its_share():
     view = grown("east", "west", "east", "west")
     view, moves = settle(placement.with_newcomers(view, [member(9, "east")], set()))
-    # Its 85 copies, then 51 heads, each of which may leave a copy to be evened out.
-    assert 85 + 50 <= moves <= 85 + 2 * 51
+    least = 85 + 50  # its copies, and then one more move for each of its heads
+    assert least <= moves <= 1.5 * least
 
 
 def test_a_leaver_hands_everything_over():

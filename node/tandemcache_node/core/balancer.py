@@ -12,12 +12,14 @@ from tandemcache_node.core.view import Chain, View
 
 COPIES = 2
 GAPS = (32, 16, 8, 4, 3, 2, 2)
+ELBOW_ROOM = 16  # partitions
 
 
 class Balancer:
     def __init__(self, view: View, sizes: Mapping[int, int], room: Mapping[int, int]) -> None:
         self._chains = list(view.chains)
         self._sizes = sizes
+        self._room_at_first = room
         self._room = dict(room)
         self._regions = {m.id: m.region for m in view.members if not m.leaving}
         self._several_regions = len(set(self._regions.values())) > 1
@@ -93,7 +95,9 @@ class Balancer:
             return
         target = self._target(index, tail)
         if target:
-            self._move(index, target, head)
+            # Between members that are nearly full it would take a wave for every few heads.
+            if ELBOW_ROOM * self._sizes.get(index, 0) <= max(0, self._room_at_first[target]):
+                self._move(index, target, head)
         elif not self._sizes.get(index):
             self._recount((head, tail), (tail, head))
             self._chains[index] = Chain((tail,), head, 0, self._chains[index].generation)
