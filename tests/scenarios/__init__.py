@@ -1,0 +1,1 @@
+"""Short named runs of the simulator, each about one race."""

@@ -1,0 +1,1 @@
+"""The product's node and client logic on a virtual clock, network and arbiter."""

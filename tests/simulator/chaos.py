@@ -1,0 +1,276 @@
+"""Draws faults from the seed: at random times, or in ambush for a certain message."""
+
+from tandemcache import wire
+from tandemcache_node.core import messages
+from tests.simulator.arbiter import ARBITER
+from tests.simulator.nodes import NodeProcess
+
+FAULTS = {
+    "crash": 4, "fast restart": 4, "crash for good": 1, "loss of a region": 1.5,
+    "loss of all nodes": 0.4, "node pause": 4, "region pause": 1, "link reset": 4, "link stall": 3,
+    "one-way cut": 3, "partial cut": 2, "node isolated": 3, "cut between regions": 3,
+    "arbiter down": 1.5, "arbiter slow": 1, "arbiter forgetful": 2, "arbiter late": 1.5,
+    "join": 2.5, "leave and return": 3, "leave for good": 1.5, "remove-member": 1,
+    "client pause": 2.5, "client cut": 3, "client stall": 2, "client reset": 2.5,
+    "client crash": 1.5, "client goodbye": 1,
+}  # fmt: skip
+LONG_FAULTS = ("long isolation", "long arbiter outage", "long absence")
+LONG = 36.0
+MAX_NODES = 7
+
+BAIT = (
+    *2 * (messages.Update, messages.Announce, messages.Written, messages.Confirm, messages.Chunk),
+    *4 * (messages.Advance,),
+    messages.Submit, messages.Acknowledge, messages.Committed, messages.Answer, messages.Expire,
+    messages.Open, messages.Lock, messages.Locked, messages.Advanced, messages.Known,
+    messages.Report, messages.History, wire.Invalidate, wire.Ack, wire.Event, wire.Done,
+    wire.Reconnect, None, None,  # None: a new view
+)  # fmt: skip
+
+
+class Chaos:
+    """Each fault is a method that takes the node it is aimed at."""
+
+    def __init__(self, world, workload):
+        self._world = world
+        self._faults = world.faults
+        self._workload = workload
+        random = self._random = world.stream("chaos")
+        self._weights = {name: w * random.choice((0.01, 1, 1, 3)) for name, w in FAULTS.items()}
+        self._ambushes = []
+        self._stopped = False
+        world.arbiter.observers.append(self._on_swap)
+
+    def schedule(self, seconds):
+        """Plan one fault within the next `seconds`."""
+        random = self._random
+        name = random.choices(list(self._weights), list(self._weights.values()))[0]
+        time = seconds * random.random()
+        self._workload.burst(max(0.0, time - 3 * self._world.shape.wan_delay * random.random()))
+        if random.random() < 0.45:
+            self._world.scheduler.after(time / 2, self._lie_in_wait, random.choice(BAIT), name)
+        else:
+            self._world.scheduler.after(time, self.strike, name)
+
+    def stop(self):
+        self._stopped = True
+
+    def strike(self, name, target=None):
+        world, random = self._world, self._random
+        alive = [node for node in world.nodes.values() if node.alive]
+        if self._stopped or not alive:
+            return
+        world.reach(f"fault: {name}")
+        node = target if target in alive else random.choice(alive)
+        getattr(self, "_" + name.replace(" ", "_").replace("-", "_"))(node)
+        self._workload.burst(random.choice((0.0, 0.3, 1.7, 3.0)))
+
+    def _lie_in_wait(self, bait, name):
+        taps = self._world.network.taps
+        self._ambushes.append((bait, name))
+        if self._on_frame not in taps:
+            taps.append(self._on_frame)
+
+    def _on_frame(self, pipe, frame):
+        kinds = list(map(type, frame))
+        for ambush in self._ambushes:
+            if ambush[0] in kinds and self._random.random() < 0.5:
+                self._spring(ambush, self._random.choice((pipe.sender, pipe.receiver)))
+                return
+
+    def _on_swap(self, old, swap):
+        if self._stopped:
+            return
+        if self._random.random() < 0.3:
+            self._workload.burst()
+        for ambush in self._ambushes:
+            if ambush[0] is None:
+                self._spring(ambush, self._world.nodes.get(swap.proposer))
+                return
+
+    def _spring(self, ambush, target):
+        world = self._world
+        self._ambushes.remove(ambush)
+        world.reach("fault: in ambush")
+        delay = self._random.choice((0, 0, 1.5 * world.shape.wan_delay * self._random.random()))
+        target = target if isinstance(target, NodeProcess) else None
+        world.scheduler.after(delay, self.strike, ambush[1], target)
+
+    def _seconds(self):
+        """Around the times that matter: silence at 1.5 s, a lease at 2 s, a promise at 3 s."""
+        low, high = self._random.choice(((0.05, 1.2), (1.2, 2.2), (2.2, 3.5), (3.5, 6.0)))
+        return self._random.uniform(low, high)
+
+    def _coin(self, chance=0.5):
+        return self._random.random() < chance
+
+    def _region(self, node):
+        return [other for other in self._world.nodes.values() if other.region == node.region]
+
+    def _others(self, node):
+        return [name for name in self._world.nodes if name != node.name]
+
+    def _kill(self, nodes, seconds):
+        self._faults.crash([node.name for node in nodes], seconds, self._coin(0.7), self._coin())
+
+    def _retire(self, node):
+        world = self._world
+        if len(world.nodes) - len(world.retired) > 1:
+            self._faults.retire(node.name)
+
+    # Nodes
+
+    def _crash(self, node):
+        self._kill([node], self._seconds())
+
+    def _fast_restart(self, node):
+        self._kill([node], 0.3 * self._random.random())
+
+    def _crash_for_good(self, node):
+        self._retire(node)
+        self._crash(node)
+
+    def _loss_of_a_region(self, node):
+        self._kill(self._region(node), self._seconds())
+
+    def _loss_of_all_nodes(self, node):
+        for other in list(self._world.nodes.values()):
+            self._kill([other], self._random.choice((0.1, self._seconds())))
+
+    def _node_pause(self, node):
+        self._faults.pause([node], self._seconds())
+
+    def _region_pause(self, node):
+        self._faults.pause(self._region(node), self._seconds())
+
+    def _join(self, node):
+        world = self._world
+        if len(world.nodes) < MAX_NODES:
+            world.start_node(f"{node.region}-{len(self._region(node))}")
+
+    def _leave_and_return(self, node):
+        self._faults.leave(node.name, self._random.random())
+
+    def _leave_for_good(self, node):
+        self._retire(node)
+        self._leave_and_return(node)
+
+    def _remove_member(self, node):
+        self._crash_for_good(node)
+        self._world.scheduler.after(self._random.random(), self._faults.remove_member, node.name)
+
+    # Links
+
+    def _link_reset(self, node):
+        self._faults.mention(f"reset of links from {node.name}")
+        for link in node.links.values():
+            if self._coin(0.7):
+                link.reset(self._random.choice((0.0, 0.05, 0.5)), lose=self._coin(0.8))
+
+    def _link_stall(self, node):
+        if pipes := [link.pipe for link in node.links.values() if link.pipe]:
+            self._faults.stall(self._random.choice(pipes), self._seconds())
+
+    def _cut(self, senders, receivers, one_way=False):
+        seconds = self._seconds()
+        self._faults.cut(senders, receivers, seconds, one_way)
+        if self._coin(0.4):  # the connections time out meanwhile
+            for name in senders:
+                if name in self._world.nodes:
+                    node = self._world.nodes[name]
+                    self._world.scheduler.after(0.9 * seconds, self._link_reset, node)
+
+    def _some(self, names):
+        return self._random.sample(names, self._random.randint(min(1, len(names)), len(names)))
+
+    def _one_way_cut(self, node):
+        ends = [[node.name], self._some(self._others(node))]
+        self._random.shuffle(ends)
+        self._cut(*ends, one_way=True)
+        if self._coin(0.4):
+            self._faults.cut(self._random.choice(ends), [ARBITER], self._seconds())
+
+    def _partial_cut(self, node):
+        self._cut([node.name], self._some([*self._others(node), ARBITER]))
+
+    def _node_isolated(self, node):
+        self._cut([node.name], self._others(node) + [ARBITER] * self._coin(0.6))
+
+    def _cut_between_regions(self, node):
+        world = self._world
+        places = [*world.nodes.values()] + [user.process for user in world.users] * self._coin(0.7)
+        here = [place.name for place in places if place.region == node.region]
+        there = [place.name for place in places if place.region != node.region]
+        self._cut(here, there + [ARBITER] * self._coin(0.6))
+
+    # The arbiter. Its moods only matter while somebody wants to change the view.
+
+    def _arbiter(self, mood, node):
+        self._faults.arbiter(mood, self._seconds() + 1.0)
+        if self._coin(0.7):
+            cause = self._random.choice(("join", "crash", "node isolated", "leave and return"))
+            self.strike(cause, node)
+
+    def _arbiter_down(self, node):
+        self._arbiter("down", node)
+
+    def _arbiter_slow(self, node):
+        self._arbiter("slow", node)
+
+    def _arbiter_forgetful(self, node):
+        self._arbiter("forgetful", node)
+
+    def _arbiter_late(self, node):
+        self._arbiter("late", node)
+
+    # Clients
+
+    def _client(self, node):
+        """One that is connected to the node, if there is any."""
+        alive = [user.process for user in self._world.users if user.process.alive]
+        served = [link.client for link in node.connections if link.client.alive]
+        return self._random.choice(served or alive or [self._world.users[0].process])
+
+    def _client_pause(self, node):
+        self._faults.pause([self._client(node)], self._seconds())
+
+    def _client_cut(self, node):
+        ends = [[self._client(node).name], list(self._world.nodes) if self._coin() else [node.name]]
+        self._random.shuffle(ends)
+        self._faults.cut(*ends, self._seconds(), one_way=self._coin(0.3))
+
+    def _client_stall(self, node):
+        for connection in self._client(node).connections:
+            self._faults.stall(connection.up if self._coin() else connection.down, self._seconds())
+
+    def _client_reset(self, node):
+        client = self._client(node)
+        self._faults.mention(f"reset of {client.name}'s connections")
+        for connection in list(client.connections):
+            connection.reset(*(self._random.choice((0.0, 0.0, self._seconds())) for _ in "ab"))
+
+    def _client_crash(self, node):
+        client = self._client(node)
+        self._faults.mention(f"crash of {client.name}")
+        client.kill(reset=self._coin(0.8))
+        self._workload.add_client()
+
+    def _client_goodbye(self, node):
+        client = self._client(node)
+        self._faults.mention(f"{client.name} closes")
+        client.close()
+        self._workload.add_client()
+
+    # Those that outlast the wait for a last copy
+
+    def _long_isolation(self, node):
+        cut_off = [node] if self._coin(0.3) else self._some(list(self._world.nodes.values()))
+        self._faults.isolate([node.name for node in cut_off], LONG, arbiter=self._coin(0.8))
+
+    def _long_arbiter_outage(self, node):
+        self._faults.arbiter("down", LONG - 3)
+        self._faults.isolate([node.name], LONG, arbiter=False)
+
+    def _long_absence(self, node):
+        for gone in self._some(list(self._world.nodes.values())):
+            self._kill([gone], LONG if gone is not node else self._seconds())

@@ -1,0 +1,49 @@
+"""One client loads a key at a time, and a write during the load voids the fill."""
+
+from itertools import pairwise, permutations
+
+from tandemcache_node.core.messages import Effect
+from tests.simulator.history import BULK_WRITES, CLEARS, SINGLE_WRITES, show_key
+from tests.simulator.scheduler import Violation
+
+UNCONDITIONAL = ("set", "delete", *BULK_WRITES, *CLEARS)
+
+
+def check_loads(world, timelines):
+    loads = world.history.loads
+    for key in dict.fromkeys(load.key for load in loads.values()):
+        states = timelines[key].states
+        for index, (before, state) in enumerate(pairwise(states)):
+            commit = state.commit
+            if commit and commit.fills and commit.update.effect != Effect.NONE:
+                _check_fill(key, loads[commit.call], states[: index + 1], before, state)
+    for (call, first), (_, second) in permutations(loads.items(), 2):
+        overlap = first.key == second.key and first.start < second.start < first.end
+        if overlap and not _claim_may_have_ended(world, call, first.key, second.start):
+            raise Violation(
+                "loaded twice",
+                f"loaders of {show_key(first.key)} began at {first.start:.4f} and "
+                f"{second.start:.4f}",
+                first.key,
+            )
+
+
+def _check_fill(key, load, earlier, before, state):
+    if before.value is not None or state.value != state.commit.call.values[key]:
+        raise Violation("void fill", f"{state.commit} followed {before}", key)
+    for other in earlier:
+        call = other.commit and other.commit.call
+        if call and call.start > load.start and (call.op in UNCONDITIONAL or other.commit.xid):
+            raise Violation("void fill", f"{state.commit} followed {other.commit}", key)
+
+
+def _claim_may_have_ended(world, call, key, time):
+    """A claim ends with a write, a change of view, or a client that cannot extend it."""
+    if world.faults.began_before(time) or any(call.start - 1 < s.time for s in world.arbiter.swaps):
+        return True
+    for other in world.history.calls:
+        if other.start < time and (other.end > call.start or other.in_doubt):
+            writes = other.op in (*SINGLE_WRITES, *BULK_WRITES) and key in other.values
+            if writes or other.xid or other.op in CLEARS:
+                return True
+    return False

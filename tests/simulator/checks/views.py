@@ -1,0 +1,41 @@
+"""Each stored view follows from the one before it, and loses a partition only with good cause."""
+
+from tandemcache_node.core.settings import LAST_COPY_WAIT
+from tests.simulator.scheduler import Violation
+
+
+def check_swap(world, old, swap):
+    new = swap.view
+    if old is None:
+        return
+    if new.epoch <= old.epoch:
+        raise Violation("bad view", f"epoch {new.epoch} replaced {old.epoch}")
+    for index, before in enumerate(old.chains):
+        after = new.chains[index] if new.chains else None
+        if after is None or after.generation != before.generation:
+            _check_loss(world, old, swap, index)
+            continue
+        if not set(after.synced) <= set(before.members):
+            raise Violation(
+                "bad view", f"epoch {new.epoch} calls an empty replica of {index} synced"
+            )
+        survivors = [id for id in before.members if id in after.synced]
+        if survivors != list(after.synced):
+            raise Violation("bad view", f"epoch {new.epoch} reorders partition {index}")
+
+
+def _check_loss(world, old, swap, index):
+    for id in old.chains[index].synced:
+        member = old.member(id)
+        process = world.processes[member.pid]
+        if not process.alive:
+            continue
+        if process.leaving and all(other.leaving or other is member for other in old.members):
+            continue  # nobody is left to hand it to
+        if world.faults.disturbed(0, swap.time) < 0.9 * LAST_COPY_WAIT:
+            raise Violation(
+                "data lost",
+                f"{swap.proposer} emptied partition {index} in epoch {swap.view.epoch}, while "
+                f"{member.name} had a copy and had not been out of reach for 30 s",
+            )
+        world.reach("live copy given up after 30 s")

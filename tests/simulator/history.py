@@ -1,0 +1,114 @@
+"""What the clients did and saw, in true time. A `key` here is a pair of cache and key."""
+
+from dataclasses import dataclass, field
+from math import inf
+
+from tandemcache import errors
+
+SINGLE_WRITES = ("set", "add", "replace", "delete", "touch", "incr")
+BULK_WRITES = ("set_many", "delete_many")
+CLEARS = ("clear", "destroy")
+SUBMITS = ("prepare", "transact")  # "transact" prepares and commits in one request
+
+
+def show(value):
+    """Values are padded with dots to fill memory."""
+    return repr(value.rstrip(".") if isinstance(value, str) else value)
+
+
+def show_key(key):
+    return "/".join(key)
+
+
+@dataclass(eq=False, slots=True)
+class Call:
+    client: str
+    op: str
+    cache: str | None = None
+    values: dict = field(default_factory=dict)  # by key; None where the call stores nothing
+    ttl: float = 0.0
+    number: int = 0  # the version to replace, or the amount to add
+    xid: str | None = None
+    start: float = 0.0
+    end: float = inf
+    result: object = None
+    error: Exception | None = None
+
+    @property
+    def done(self):
+        return self.end < inf
+
+    @property
+    def succeeded(self):
+        return self.end < inf and self.error is None
+
+    @property
+    def in_doubt(self):
+        return self.end == inf or isinstance(self.error, errors.OutcomeUnknown)
+
+    def __str__(self):
+        words = [self.xid] if self.xid else [] if self.values or not self.cache else [self.cache]
+        for key, value in self.values.items():
+            words.append(show_key(key) + ("" if value is None else f"={show(value)}"))
+        words += [f"ttl={self.ttl}"] if self.ttl else []
+        words += [str(self.number)] if self.number else []
+        return f"{self.op}({', '.join(words)})"
+
+    def describe(self):
+        outcome = repr(self.error) if self.error else show(self.result) if self.done else "nothing"
+        return f"{self.client}'s {self} from {self.start:.4f} to {self.end:.4f} gave {outcome}"
+
+
+@dataclass(eq=False, slots=True)
+class Read:
+    client: str
+    key: tuple[str, str]
+    value: object  # None: absent
+    version: int | None  # None if the call does not tell
+    start: float
+    end: float
+    near: str = "off"  # the mode of the near cache, if that gave the answer
+
+    def describe(self):
+        source = "read" if self.near == "off" else f"{self.near} near hit"
+        return (
+            f"{self.client}'s {source} of {show_key(self.key)} from {self.start:.4f} to "
+            f"{self.end:.4f} gave {show(self.value)}"
+        )
+
+
+@dataclass(eq=False, slots=True)
+class Transaction:
+    xid: str
+    timeout: float
+    reads: dict = field(default_factory=dict)  # the first `Read` of each key
+    writes: dict = field(default_factory=dict)  # value (None: delete) and TTL, by key
+    calls: list[Call] = field(default_factory=list)
+    """One of `SUBMITS`, and then any repeats of it, "commit" or "rollback", by any client."""
+
+
+@dataclass(eq=False, slots=True)
+class Watch:
+    client: str
+    cache: str
+    start: float  # when it was subscribed
+    open: bool = True  # it was still listening when the run ended
+    events: list[tuple[float, str | None, int]] = field(default_factory=list)
+
+
+@dataclass(eq=False, slots=True)
+class Load:
+    """One run of a loader."""
+
+    key: tuple[str, str]
+    start: float
+    end: float = inf
+
+
+@dataclass(slots=True)
+class History:
+    calls: list[Call] = field(default_factory=list)
+    reads: list[Read] = field(default_factory=list)
+    transactions: dict[str, Transaction] = field(default_factory=dict)
+    watches: list[Watch] = field(default_factory=list)
+    loads: dict[Call, Load] = field(default_factory=dict)

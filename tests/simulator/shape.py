@@ -1,0 +1,60 @@
+"""What a run looks like before anything happens in it."""
+
+from dataclasses import dataclass
+
+from tandemcache.limits import KIB, MIB
+from tandemcache_node.core.settings import TICK
+
+AMPLE = 256 * MIB
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape:
+    """The defaults are a small, orderly cluster, which is what a scenario wants."""
+
+    east: int = 1
+    west: int = 1
+    partitions: int = 4
+    tick: float = TICK
+    drift: float = 0.0
+    wan_delay: float = 0.02  # one way
+    jitter: float = 0.0  # a delay is longer by up to this many times itself
+    spikes: float = 0.0  # the share of messages that take up to 0.3 s longer
+    batching: float = 0.0  # the share of a node's turns that take in more input before they flush
+    encode: bool = True  # messages and views go through their encodings
+    max_memory: int = AMPLE
+    small_node: str | None = None  # it has half of that
+    max_holders: int = 0
+    chunk_entries: int = 1000
+    frame_weight: int = 100  # the bytes that a frame counts for while a client does not read it
+
+    @property
+    def tight(self):
+        return self.max_memory < AMPLE
+
+    def memory_of(self, name):
+        return self.max_memory // 2 if name == self.small_node else self.max_memory
+
+    @classmethod
+    def draw(cls, random):
+        east, west = random.choice(
+            5 * [(1, 1)] + 3 * [(2, 1), (1, 2)] + 5 * [(2, 2)] + [(3, 1), (2, 3), (3, 3)]
+        )
+        tight = random.random() < 0.15
+        return cls(
+            east=east,
+            west=west,
+            partitions=random.choice((2, 4, 4, 6, 8)),
+            tick=random.choice((TICK, 0.125, 0.125, 0.125)),
+            drift=random.choice((0.0, 0.01, 0.01)),
+            wan_delay=random.choice((0.001, 0.02, 0.04, 0.08)),
+            jitter=random.choice((0.1, 1.0, 2.0)),
+            spikes=random.choice((0.0, 0.0, 0.01, 0.05)),
+            batching=random.choice((0.0, 0.0, 0.3)),
+            encode=random.random() < 0.2,
+            max_memory=random.choice((16 * KIB, 32 * KIB)) if tight else AMPLE,
+            small_node=random.choice((None, "east-0", "west-0")) if tight else None,
+            max_holders=random.choice((1000, 1000, 1000, 2, 5)),
+            chunk_entries=random.choice((1, 2, 1000)),
+            frame_weight=random.choice((100, 100, 100, MIB, 16 * MIB)),
+        )

@@ -1,0 +1,115 @@
+"""Sees every commit on every node, and knows which call asked for it.
+
+It only proposes the order of the writes. The checks then hold what the clients saw against it.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from unittest.mock import patch
+
+from tandemcache import codec, wire
+from tandemcache_node.core.messages import Effect, Update
+from tandemcache_node.core.replica import Replica
+from tandemcache_node.core.view import partition_of
+from tests.simulator.history import Call, show, show_key
+
+decode = codec.decode
+
+
+@dataclass(eq=False, slots=True)
+class Commit:
+    time: float  # on the first replica
+    last_time: float  # on the last one
+    generation: int
+    update: Update
+    key: tuple[str, str] | None  # None for a clear
+    call: Call | None = None  # None for an expiry or an eviction
+    fills: bool = False  # it ends a `get_or_load`
+    xid: str | None = None
+    ttl: float = 0.0  # as the client gave it
+
+    def touches(self, key):
+        update = self.update
+        if self.key is not None:
+            return self.key == key
+        return update.cache == key[0] and key[1] not in (update.spared or ())
+
+    def summary(self):
+        update = self.update
+        place = show_key(self.key) if self.key else f"{update.cache} in {update.partition}"
+        value = f"={show(decode(update.value))}" if update.effect == Effect.PUT else ""
+        spared = f", sparing {update.spared}" if update.spared else ""
+        cause = self.xid or (f"{self.call.client}'s {self.call.op}" if self.call else "the head")
+        return f"{update.effect.name} {place}{value}{spared} as v{update.version} for {cause}"
+
+    def __str__(self):
+        return f"{self.summary()} at {self.time:.4f}"
+
+
+@dataclass(frozen=True, slots=True)
+class Loss:
+    time: float  # of the swap
+    generation: int
+
+
+class Witness:
+    def __init__(self, world):
+        self.commits = []
+        self.losses = defaultdict(list)  # by partition
+        self.calls = {}  # by the ids of client and request
+        self._world = world
+        self._fills = set()
+        self._seen = {}
+
+    def watching(self):
+        commit = Replica.commit
+
+        def watched(replica, partition, pending):
+            self._on_commit(partition, pending.update)
+            commit(replica, partition, pending)
+
+        return patch.object(Replica, "commit", watched)
+
+    def on_request(self, client, message, call):
+        self.calls[client, message.id] = call
+        if type(message) is wire.Write and message.op == wire.Op.FILL:
+            self._fills.add((client, message.id))
+
+    def on_swap(self, old, swap):
+        new = swap.view
+        for index, chain in enumerate(old.chains if old else ()):
+            if not new.chains or new.chains[index].generation != chain.generation:
+                self.losses[index].append(Loss(swap.time, new.epoch))
+
+    def lost(self, key):
+        return partition_of(*key, self._world.shape.partitions) in self.losses
+
+    def all_lost_after(self, time):
+        return len(self.losses) == self._world.shape.partitions and all(
+            losses[-1].time > time for losses in self.losses.values()
+        )
+
+    def _on_commit(self, partition, update):
+        world = self._world
+        process, now = world.scheduler.running, world.scheduler.instant()
+        commit = self._seen.get((partition.index, update.version))
+        if commit is not None:
+            commit.last_time = now
+            if world.trace.messages:
+                world.trace.committed(process, commit, first=False)
+            return
+        key = None if update.key is None else (update.cache, update.key)
+        commit = Commit(now, now, partition.generation, update, key)
+        if update.client < 0:  # step (3), whose request id is made of the attempt
+            commit.xid = process.node.parts.records.by_attempt[-update.client].xid
+            transaction = world.history.transactions[commit.xid]
+            commit.call, commit.ttl = transaction.calls[0], transaction.writes[key][1]
+        elif update.client:
+            commit.call = self.calls[update.client, update.request]
+            commit.fills = (update.client, update.request) in self._fills
+            commit.ttl = commit.call.ttl
+        self._seen[partition.index, update.version] = commit
+        self.commits.append(commit)
+        world.trace.committed(process, commit, first=True)
+        if update.effect:
+            world.probe([key] if key else ())
