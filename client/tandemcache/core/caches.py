@@ -96,12 +96,15 @@ class Caches:
         """Return the one near cache with this name and these options."""
         limits.check_cache_name(name)
         options.check()
+        name = str.__str__(name)  # the wire takes no subclass
         try:
             hash(options.codec)
             identity: tuple[object, ...] = (name, *options)
         except TypeError:
             identity = (name, *options._replace(codec=None), id(options.codec))
-        return self._open.setdefault(identity, NearCache(name, options, self._host.now))
+        return self._open.get(identity) or self._open.setdefault(
+            identity, NearCache(name, options, self._host.now)
+        )
 
     def topic(self, name: str) -> Topic:
         if name not in self.topics:
@@ -192,9 +195,10 @@ class Caches:
         for topic in self.topics.values():
             topic.sequence = None
 
-    def resubscribe(self, calls: Calls) -> None:
-        for topic in self.topics.values():
-            self._subscribe(topic, calls)
+    def mend_subscriptions(self, engine: Engine) -> None:
+        for topic in [topic for topic in self.topics.values() if topic.asked]:
+            self.tidy(topic, engine)
+            self._subscribe(topic, engine.calls)
 
     def take_counts(self) -> tuple[int, int]:
         """Return the hits and the misses since the last time."""

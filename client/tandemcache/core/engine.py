@@ -72,7 +72,7 @@ class Engine:
         self.calls.tick(now, problem)
         self.claims.tick(now, self.calls)
         if problem is None:
-            self.caches.resubscribe(self.calls)
+            self.caches.mend_subscriptions(self)
         else:
             self._fail_connecting(problem, now)
 
@@ -173,7 +173,7 @@ class Engine:
         if cluster not in (None, session.cluster):
             # The new cluster could not tell a second copy from a first.
             self.calls.fail(Unavailable("the cluster was replaced"), only_in_doubt=True)
-        self.caches.resubscribe(self.calls)
+        self.caches.mend_subscriptions(self)
         while self.connecting:
             self.connecting.pop().finish()
 

@@ -84,6 +84,20 @@ class Transaction:
     def delete_many(self, cache: str, keys: Iterable[str]) -> None:
         self._write(cache, dict.fromkeys(arguments.keys(keys)[0]), 0.0)
 
+    def savepoint(self) -> Callable[[], None]:
+        """Return a function that undoes all later writes. Reads are still checked at commit."""
+        writes = dict(self.writes)
+
+        def restore() -> None:
+            self._check_active()
+            self.writes = dict(writes)
+            names = {*self.reads, *writes}
+            self._keys = len(names)
+            self._bytes = sum(len(key.encode()) for _, key in names)
+            self._bytes += sum(_payload_size(value) for value, _ in writes.values())
+
+        return restore
+
     def prepare(self) -> Flow[None]:
         if self.state in (State.ACTIVE, State.PREPARING):
             yield from self._submit(State.PREPARING, State.PREPARED)

@@ -40,6 +40,10 @@ class Watcher:
             event = Event(None, event.sequence)
         self.events.append(event)
 
+    def abandon(self) -> None:
+        """Nobody can read it any more. This needs no lock, and the next tick tidies up."""
+        self.ended = True
+
     def end(self) -> None:
         self.ended = True
         while self.waiting:

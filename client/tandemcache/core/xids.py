@@ -18,6 +18,10 @@ class Xid(NamedTuple):
     gtrid: str
     bqual: str
 
+    def __str__(self) -> str:
+        """As the cluster, `tandemcache tx` and the HTTP routes spell it."""
+        return f"xa:{self.format_id}:{quote(self.gtrid, safe='')}:{quote(self.bqual, safe='')}"
+
 
 XidLike = str | Sequence[Any]
 
@@ -33,7 +37,7 @@ def to_text(xid: XidLike) -> str:
         if not (isinstance(gtrid, str) and isinstance(bqual, str)):
             raise TypeError("the gtrid and the bqual of an XID are each a str")
         number = arguments.integer(format_id, "an XID's format_id", lowest=0)
-        xid = _spell(Xid(number, gtrid, bqual))
+        xid = str(Xid(number, gtrid, bqual))
     limits.check_xid(xid)
     return str.__str__(xid)
 
@@ -42,10 +46,6 @@ def from_text(text: str) -> str | Xid:
     if match := _TRIPLE.fullmatch(text):
         number, gtrid, bqual = match.groups()
         xid = Xid(int(number), unquote(gtrid), unquote(bqual))
-        if _spell(xid) == text and xid.format_id <= limits.MAX_INTEGER:
+        if str(xid) == text and xid.format_id <= limits.MAX_INTEGER:
             return xid
     return text
-
-
-def _spell(xid: Xid) -> str:
-    return f"xa:{xid.format_id}:{quote(xid.gtrid, safe='')}:{quote(xid.bqual, safe='')}"

@@ -1,0 +1,256 @@
+"""The client for asyncio. Each method does what its namesake in `tandemcache.sync` does."""
+
+from __future__ import annotations
+
+import asyncio
+import weakref
+from collections.abc import Awaitable, Callable, Coroutine, Generator, Iterable, Mapping
+from typing import Any, ParamSpec, Self, TypeVar
+
+from tandemcache import memoize
+from tandemcache.codec import Codec, decode
+from tandemcache.common import BaseClient, BaseTransaction, BaseTransactionCache
+from tandemcache.core import arguments, loading, operations, transactions
+from tandemcache.core.arguments import Duration
+from tandemcache.core.engine import Connected
+from tandemcache.core.near import MISS, Entry, NearCache, Reader, Stats
+from tandemcache.core.reads import Read
+from tandemcache.core.watch import Event, NextEvent, Watcher
+from tandemcache.core.xids import Xid, XidLike
+from tandemcache.memoize import Memoized
+from tandemcache.settings import Ca, Settings, Urls
+from tandemcache.transport.evented import EventedDriver
+
+__all__ = ["Cache", "Client", "Transaction", "TransactionCache", "Watch", "connect"]
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+class _Done:
+    """The result of a call that needs no network. Awaiting it is allowed, and not needed."""
+
+    def __await__(self) -> Generator[None, None, None]:
+        yield from ()
+
+
+_DONE = _Done()
+
+
+def connect(
+    url: Urls = None, *, token: str | None = None, ca: Ca = None, timeout: Duration = 10.0
+) -> Client:
+    """Use it with `await` or `async with`, which wait for a session."""
+    return Client(url, token=token, ca=ca, timeout=timeout)
+
+
+class Client(BaseClient["Cache"]):
+    """It serves one event loop at a time. Unless awaited, it connects on its first call."""
+
+    def __init__(
+        self, url: Urls = None, *, token: str | None = None, ca: Ca = None, timeout: Duration = 10.0
+    ) -> None:
+        self._driver = EventedDriver(Settings.resolve(url, token, ca, timeout))
+        super().__init__(self._driver, Cache)
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        return self.__aenter__().__await__()
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._driver.wait(Connected())
+        except BaseException:
+            await self.close()
+            raise
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._driver.close()
+
+    async def status(self) -> dict[str, Any]:
+        return await asyncio.to_thread(self._fetch_status)
+
+    def transaction(self, xid: XidLike | None = None, timeout: Duration = 60) -> Transaction:
+        return Transaction(self, transactions.Transaction(self._engine, xid, timeout))
+
+    async def transact(
+        self, fn: Callable[[Transaction], Awaitable[_T]], timeout: Duration = 60
+    ) -> _T:
+        flow = transactions.transact(self._engine, lambda tx: fn(Transaction(self, tx)), timeout)
+        result: _T = await self._driver.run(flow)
+        return result
+
+    async def recover(self) -> list[str | Xid]:
+        return await self._driver.run(transactions.recover())
+
+    async def commit(self, xid: XidLike) -> None:
+        await self._driver.run(transactions.finish(xid, commit=True))
+
+    async def rollback(self, xid: XidLike) -> None:
+        await self._driver.run(transactions.finish(xid, commit=False))
+
+
+class Cache:
+    def __init__(self, client: Client, near: NearCache) -> None:
+        self.name = near.name
+        self._client = client  # which would close if it were collected
+        self._driver = client._driver
+        self._run = client._driver.run
+        self._near = near
+        self._reader = Reader(near)
+
+    async def get(self, key: str, default: Any = None) -> Any:
+        value = self._reader.get(key, default)
+        if value is not MISS:
+            return value
+        near = self._near
+        encoded = (await self._driver.wait(Read(near, arguments.key(key)))).value
+        return default if encoded is None else decode(encoded, near.codec)
+
+    async def get_many(self, keys: Iterable[str]) -> dict[str, Any]:
+        return await self._run(operations.get_many(self._near, keys))
+
+    async def get_entry(self, key: str) -> Entry | None:
+        return await self._run(operations.get_entry(self._near, key))
+
+    async def set(self, key: str, value: Any, ttl: Duration | None = None) -> int:
+        return await self._run(operations.put(self._near, key, value, ttl))
+
+    async def set_many(self, mapping: Mapping[str, Any], ttl: Duration | None = None) -> None:
+        await self._run(operations.put_many(self._near, mapping, ttl))
+
+    async def add(self, key: str, value: Any, ttl: Duration | None = None) -> bool:
+        return await self._run(operations.add(self._near, key, value, ttl))
+
+    async def replace(
+        self, key: str, value: Any, version: int | None = None, ttl: Duration | None = None
+    ) -> bool:
+        return await self._run(operations.replace(self._near, key, value, version, ttl))
+
+    async def delete(self, key: str, version: int | None = None) -> bool:
+        return await self._run(operations.delete(self._near, key, version))
+
+    async def delete_many(self, keys: Iterable[str]) -> int:
+        return await self._run(operations.delete_many(self._near, keys))
+
+    async def touch(self, key: str, ttl: Duration | None) -> bool:
+        return await self._run(operations.touch(self._near, key, ttl))
+
+    async def incr(self, key: str, delta: int = 1, ttl: Duration | None = None) -> int:
+        return await self._run(operations.incr(self._near, key, delta, ttl))
+
+    async def clear(self) -> None:
+        await self._run(operations.clear(self._near))
+
+    async def destroy(self) -> None:
+        await self._run(operations.destroy(self._near))
+
+    def watch(self) -> Watch:
+        """Use it with `await` or `async with`, which wait until it is subscribed."""
+        return Watch(self)
+
+    async def get_or_load(
+        self, key: str, loader: Callable[[], Any], ttl: Duration | None = None
+    ) -> Any:
+        """The loader may be a plain or an async function."""
+        engine = self._driver.engine
+        return await self._run(loading.get_or_load(engine, self._near, key, loader, ttl))
+
+    def memoize(
+        self, ttl: Duration | None = None, *, key: Callable[..., str] | None = None
+    ) -> Callable[
+        [Callable[_P, Awaitable[_T]]], Memoized[_P, Coroutine[Any, Any, _T], Awaitable[bool]]
+    ]:
+        return memoize.decorator(self.get_or_load, self.delete, ttl, key, awaits=True)
+
+    def stats(self) -> Stats:
+        return self._near.stats()
+
+    def close(self) -> Awaitable[None]:
+        self._driver.run_now(operations.close(self._near))
+        return _DONE
+
+
+class Watch:
+    def __init__(self, cache: Cache) -> None:
+        self._cache = cache
+        self._watcher: Watcher | None = None
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        return self.__aenter__().__await__()
+
+    async def __aenter__(self) -> Self:
+        await self._subscribe()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self.close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        if (event := await self.next()) is None:
+            raise StopAsyncIteration
+        return event
+
+    async def next(self, timeout: Duration | None = None) -> Event | None:
+        step = NextEvent(await self._subscribe())
+        seconds = None if timeout is None else arguments.seconds(timeout, "a timeout")
+        async with asyncio.timeout(seconds):
+            event: Event | None = await self._cache._driver.wait(step)
+        return event
+
+    def close(self) -> Awaitable[None]:
+        self._watcher = self._watcher or Watcher(self._cache._near)
+        self._cache._driver.run_now(operations.unwatch(self._watcher))
+        return _DONE
+
+    aclose = close
+
+    async def _subscribe(self) -> Watcher:
+        if self._watcher is None:
+            self._watcher = await self._cache._run(operations.watch(self._cache._near))
+            weakref.finalize(self, self._watcher.abandon)
+        return self._watcher
+
+
+class Transaction(BaseTransaction):
+    def __init__(self, client: Client, core: transactions.Transaction) -> None:
+        super().__init__(core)
+        self._client = client
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: type[BaseException] | None, *exception: object) -> None:
+        await self._client._driver.run(self._core.exit(failed=kind is not None))
+
+    def cache(self, name: str, *, codec: Codec | None = None) -> TransactionCache:
+        return TransactionCache(self, name, codec)
+
+    async def prepare(self) -> None:
+        await self._client._driver.run(self._core.prepare())
+
+    async def commit(self) -> None:
+        await self._client._driver.run(self._core.commit())
+
+    async def rollback(self) -> None:
+        await self._client._driver.run(self._core.rollback())
+
+
+class TransactionCache(BaseTransactionCache[Awaitable[None]]):
+    _done = _DONE
+
+    def __init__(self, tx: Transaction, name: str, codec: Codec | None) -> None:
+        super().__init__(tx._core, name, codec)
+        self._client = tx._client
+
+    async def get(self, key: str, default: Any = None) -> Any:
+        return await self._client._driver.run(self._get(key, default))
+
+    async def get_many(self, keys: Iterable[str]) -> dict[str, Any]:
+        return await self._client._driver.run(self._get_many(keys))

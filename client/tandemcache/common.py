@@ -1,0 +1,100 @@
+"""What the threaded and the asyncio front end have in common."""
+
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Generic, TypeVar
+
+from tandemcache import limits
+from tandemcache.codec import Codec
+from tandemcache.core import arguments, transactions, xids
+from tandemcache.core.arguments import Duration
+from tandemcache.core.calls import CLOSED
+from tandemcache.core.near import MAX_BYTES, MAX_ENTRIES, Mode, NearCache, Options
+from tandemcache.core.steps import Flow
+from tandemcache.errors import Unavailable
+from tandemcache.transport.driver import Driver
+
+_Cache = TypeVar("_Cache")
+_Done = TypeVar("_Done")
+
+
+class BaseClient(Generic[_Cache]):
+    def __init__(self, driver: Driver, make_cache: Callable[[Any, NearCache], _Cache]) -> None:
+        self._engine = driver.engine
+        self._settings = driver.settings
+        self._make_cache = make_cache
+        self._handles: dict[NearCache, _Cache] = {}
+        # Also at exit. A goodbye spares writers the wait for this client's lease.
+        weakref.finalize(self, driver.abandon)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__module__}.Client of {', '.join(self._settings.urls)}>"
+
+    def cache(
+        self,
+        name: str,
+        *,
+        near: Mode = "strong",
+        max_entries: int = MAX_ENTRIES,
+        max_bytes: int = MAX_BYTES,
+        codec: Codec | None = None,
+    ) -> _Cache:
+        """Open a cache, which exists once it is used. The same options give the same near cache."""
+        opened = self._engine.caches.open(name, Options(near, max_entries, max_bytes, codec))
+        if (handle := self._handles.get(opened)) is None:
+            if len(self._handles) >= limits.MAX_CACHES:
+                self._handles.clear()  # a near cache that is in use outlives its handle
+            handle = self._handles.setdefault(opened, self._make_cache(self, opened))
+        return handle
+
+    def _fetch_status(self) -> dict[str, Any]:
+        from tandemcache import rest
+
+        if self._engine.closed:
+            raise Unavailable(CLOSED)
+        status: dict[str, Any] = rest.fetch(
+            self._settings, self._engine.gateways.urls(), "/v1/status"
+        )
+        return status
+
+
+class BaseTransaction:
+    def __init__(self, core: transactions.Transaction) -> None:
+        self._core = core
+
+    @property
+    def xid(self) -> str | xids.Xid:
+        return xids.from_text(self._core.xid)
+
+
+class BaseTransactionCache(Generic[_Done]):
+    """Writes stay in the client until the transaction is prepared or committed."""
+
+    _done: _Done
+
+    def __init__(self, core: transactions.Transaction, name: str, codec: Codec | None) -> None:
+        limits.check_cache_name(name)
+        Options(codec=codec).check()
+        self.name = str.__str__(name)
+        self._core = core
+        self._codec = codec
+
+    def set(self, key: str, value: Any, ttl: Duration | None = None) -> _Done:
+        return self.set_many({arguments.key(key): value}, ttl)
+
+    def set_many(self, mapping: Mapping[str, Any], ttl: Duration | None = None) -> _Done:
+        self._core.put_many(self.name, self._codec, mapping, ttl)
+        return self._done
+
+    def delete(self, key: str) -> _Done:
+        return self.delete_many([key])
+
+    def delete_many(self, keys: Iterable[str]) -> _Done:
+        self._core.delete_many(self.name, keys)
+        return self._done
+
+    def _get(self, key: str, default: Any) -> Flow[Any]:
+        return (yield from self._get_many([key])).get(key, default)
+
+    def _get_many(self, keys: Iterable[str]) -> Flow[dict[str, Any]]:
+        return self._core.get_many(self.name, self._codec, keys)

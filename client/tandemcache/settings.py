@@ -1,0 +1,166 @@
+"""The arguments of `connect`, read as people type and save them."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from math import inf
+from typing import TYPE_CHECKING
+from urllib.parse import urlsplit
+
+from tandemcache.core import arguments
+
+if TYPE_CHECKING:
+    import ssl
+
+DEFAULT_PORT = 7400
+DEFAULT_URL = f"127.0.0.1:{DEFAULT_PORT}"
+
+Urls = str | Iterable[str] | None
+Ca = str | bytes | os.PathLike[str] | None
+
+_SCHEMES = {"http": "http", "https": "https", "ws": "http", "wss": "https"}
+_PADDING = " \t\r\n\ufeff\u200b\xa0\"'"
+_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----(.*?)-----END CERTIFICATE-----", re.DOTALL)
+_MAX_CA_BYTES = 4 << 20
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    secure: bool
+    host: str
+    port: int
+    path: str  # what a proxy wants in front of every route
+
+    @classmethod
+    def parse(cls, url: str, *, secure: bool = False) -> Address:
+        """`secure` says what a URL without a scheme means."""
+        if "@" in url:
+            raise ValueError("a URL cannot hold a user or a password; give the token separately")
+        scheme, has_scheme, rest = url.rpartition("://")
+        if has_scheme and scheme.lower() not in _SCHEMES:
+            raise ValueError(f"a URL starts with http:// or https://, not {scheme!r}")
+        if rest.count(":") > 1 and not rest.startswith("["):
+            rest = f"[{rest.rstrip('/')}]"
+        try:
+            parts = urlsplit(f"//{rest}")
+            host, port = (parts.hostname or "").encode("idna").decode(), parts.port
+            if not re.fullmatch(r"[\w.:%-]+", host) or port == 0 or parts.query or parts.fragment:
+                raise ValueError
+            if not re.fullmatch(r"[!-~]*", parts.path):
+                raise ValueError
+        except ValueError:
+            shown = url.partition("?")[0]  # what follows may be a secret
+            raise ValueError(f"{shown!r} is not a node's URL like http://{DEFAULT_URL}") from None
+        if has_scheme:
+            secure = _SCHEMES[scheme.lower()] == "https"
+        usual = DEFAULT_PORT if not has_scheme else 443 if secure else 80
+        return cls(secure, host, port or usual, parts.path.rstrip("/").removesuffix("/v1/session"))
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'https' if self.secure else 'http'}://{host}:{self.port}{self.path}"
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    urls: tuple[str, ...]
+    token: str | None = field(repr=False)
+    ca: Ca
+    timeout: float
+
+    @classmethod
+    def resolve(
+        cls,
+        url: Urls = None,
+        token: str | None = None,
+        ca: Ca = None,
+        timeout: arguments.Duration = 10.0,
+    ) -> Settings:
+        """Check the arguments, and take those that are missing from the environment."""
+        seconds = arguments.seconds(timeout, "a timeout")
+        if not 0 < seconds < inf:
+            raise ValueError(f"a timeout is more than 0 seconds and finite, not {seconds}")
+        if ca is None:
+            ca = os.environ.get("TANDEMCACHE_CA", "").strip()
+        if url is None:
+            url = os.environ.get("TANDEMCACHE_URL", "").strip() or DEFAULT_URL
+        if token is None:
+            token = os.environ.get("TANDEMCACHE_TOKEN", "")
+        settings = cls(_urls(url, secure=bool(ca)), _token(token), ca or None, seconds)
+        if ca:
+            settings.tls_context()
+        return settings
+
+    def tls_context(self) -> ssl.SSLContext:
+        """A file is read each time, so a new connection trusts a renewed CA."""
+        return _context(None if self.ca is None else _certificates(self.ca))
+
+    def headers(self) -> dict[str, str]:
+        return {"Authorization": f"Bearer {self.token}"} if self.token else {}
+
+
+def _urls(given: str | Iterable[str], *, secure: bool) -> tuple[str, ...]:
+    texts = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not all(isinstance(text, str) for text in texts):
+        raise TypeError("url is a str or a list of them")
+    pieces = (piece.strip(_PADDING) for text in texts for piece in re.split(r"[,;\s]", text))
+    urls = dict.fromkeys(str(Address.parse(piece, secure=secure)) for piece in pieces if piece)
+    if not urls:
+        raise ValueError(f"the URL is empty; give one like http://{DEFAULT_URL}")
+    return tuple(urls)
+
+
+def _token(given: str) -> str | None:
+    if not isinstance(given, str):
+        raise TypeError(f"a token is a str, not {type(given).__name__}")
+    # A node's token file has one a line during a rotation, and the first is the one to present.
+    first = given.strip(_PADDING).partition("\n")[0].strip(_PADDING)
+    token = re.sub(r"(?i)^bearer\s+", "", first)
+    if not (token.isascii() and token.isprintable()):
+        raise ValueError("a token consists of printable ASCII characters; check how it was copied")
+    return token or None
+
+
+def _certificates(ca: str | bytes | os.PathLike[str]) -> str | bytes:
+    """Return clean PEM text, or bytes that may be DER."""
+    if isinstance(ca, bytes):
+        data = ca
+    elif isinstance(ca, str) and ("-----BEGIN" in ca or "\n" in ca.strip()):
+        data = ca.encode(errors="replace")
+    elif isinstance(ca, str | os.PathLike):
+        path = os.path.expanduser(os.fspath(ca).strip(_PADDING))
+        try:
+            with open(path, "rb") as file:
+                data = file.read(_MAX_CA_BYTES)
+        except OSError as error:
+            raise ValueError(
+                f"cannot read the CA file {path[:200]!r}: {error.strerror}; give a path or PEM text"
+            ) from None
+    else:
+        raise TypeError(f"ca is a path or PEM text, not {type(ca).__name__}")
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = data.decode("utf-16" if wide else "ascii", errors="ignore")
+    # Environment files and YAML indent the lines, join them, or spell their ends as "\n".
+    bodies = (re.sub(r"\\[rn]|\s", "", body) for body in _CERTIFICATE.findall(text))
+    pem = "".join(f"-----BEGIN CERTIFICATE-----\n{b}\n-----END CERTIFICATE-----\n" for b in bodies)
+    return pem or data
+
+
+@lru_cache(maxsize=8)
+def _context(certificates: str | bytes | None) -> ssl.SSLContext:
+    import ssl  # slow to import, and gevent wants to patch it first
+
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if certificates is None:
+        context.load_default_certs()
+        return context
+    try:
+        context.load_verify_locations(cadata=certificates)
+    except (ssl.SSLError, ValueError, TypeError):
+        raise ValueError("the CA holds no valid certificate; give the CA's own, as PEM") from None
+    return context

@@ -1,0 +1,253 @@
+"""The client for threads and for gevent."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from math import inf
+from typing import TYPE_CHECKING, Any, ParamSpec, Self, TypeVar
+
+from tandemcache.codec import Codec, decode
+from tandemcache.common import BaseClient, BaseTransaction, BaseTransactionCache
+from tandemcache.core import arguments, loading, operations, transactions
+from tandemcache.core.arguments import Duration
+from tandemcache.core.engine import Connected
+from tandemcache.core.near import Entry, NearCache, Reader, Stats
+from tandemcache.core.reads import Read
+from tandemcache.core.watch import Event, NextEvent, Watcher
+from tandemcache.core.xids import Xid, XidLike
+from tandemcache.settings import Ca, Settings, Urls
+from tandemcache.transport.threaded import ThreadedDriver
+
+if TYPE_CHECKING:
+    from tandemcache.memoize import Memoized
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def connect(
+    url: Urls = None, *, token: str | None = None, ca: Ca = None, timeout: Duration = 10.0
+) -> Client:
+    """Return a client once it has a session. URLs are tried in order, for up to `timeout`.
+
+    The defaults come from TANDEMCACHE_URL, TANDEMCACHE_TOKEN and TANDEMCACHE_CA.
+    """
+    client = Client(url, token=token, ca=ca, timeout=timeout)
+    try:
+        client._driver.wait(Connected())
+    except BaseException:
+        client.close()
+        raise
+    return client
+
+
+class Client(BaseClient["Cache"]):
+    """Made directly and not by `connect`, it connects on its first call."""
+
+    def __init__(
+        self, url: Urls = None, *, token: str | None = None, ca: Ca = None, timeout: Duration = 10.0
+    ) -> None:
+        self._driver = ThreadedDriver(Settings.resolve(url, token, ca, timeout))
+        super().__init__(self._driver, Cache)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End the session. Calls that are under way fail."""
+        self._driver.close()
+
+    def status(self) -> dict[str, Any]:
+        """Return the cluster's status, as `/v1/status` gives it."""
+        return self._fetch_status()
+
+    def transaction(self, xid: XidLike | None = None, timeout: Duration = 60) -> Transaction:
+        return Transaction(self, transactions.Transaction(self._engine, xid, timeout))
+
+    def transact(self, fn: Callable[[Transaction], _T], timeout: Duration = 60) -> _T:
+        """Run `fn` in a transaction and commit, again on each `Conflict` until `timeout`."""
+        flow = transactions.transact(self._engine, lambda tx: fn(Transaction(self, tx)), timeout)
+        result: _T = self._driver.run(flow)
+        return result
+
+    def recover(self) -> list[str | Xid]:
+        """Return the XIDs of all transactions that are prepared and undecided."""
+        return self._driver.run(transactions.recover())
+
+    def commit(self, xid: XidLike) -> None:
+        self._driver.run(transactions.finish(xid, commit=True))
+
+    def rollback(self, xid: XidLike) -> None:
+        self._driver.run(transactions.finish(xid, commit=False))
+
+
+class Cache(Reader):
+    """A named cache, seen through one near cache. A TTL is seconds or a `timedelta`."""
+
+    __slots__ = ("__weakref__", "_client", "_driver", "_run")
+
+    def __init__(self, client: Client, near: NearCache) -> None:
+        super().__init__(near)
+        self._client = client  # which would close if it were collected
+        self._driver = client._driver
+        self._run = client._driver.run
+
+    @property
+    def name(self) -> str:
+        return self._near.name
+
+    def _miss(self, key: str, default: Any) -> Any:
+        near = self._near
+        encoded = self._driver.wait(Read(near, arguments.key(key))).value
+        return default if encoded is None else decode(encoded, near.codec)
+
+    def get_many(self, keys: Iterable[str]) -> dict[str, Any]:
+        """Return the keys that were found, with their values."""
+        return self._run(operations.get_many(self._near, keys))
+
+    def get_entry(self, key: str) -> Entry | None:
+        return self._run(operations.get_entry(self._near, key))
+
+    def set(self, key: str, value: Any, ttl: Duration | None = None) -> int:
+        """Return the new version, once no strong near cache has the old value."""
+        return self._run(operations.put(self._near, key, value, ttl))
+
+    def set_many(self, mapping: Mapping[str, Any], ttl: Duration | None = None) -> None:
+        """Set each key on its own. To set them all at one moment, use a transaction."""
+        self._run(operations.put_many(self._near, mapping, ttl))
+
+    def add(self, key: str, value: Any, ttl: Duration | None = None) -> bool:
+        """Store the value if the key is absent, and return whether it was."""
+        return self._run(operations.add(self._near, key, value, ttl))
+
+    def replace(
+        self, key: str, value: Any, version: int | None = None, ttl: Duration | None = None
+    ) -> bool:
+        """Store the value if the key exists, with `version` if given. Return whether it did."""
+        return self._run(operations.replace(self._near, key, value, version, ttl))
+
+    def delete(self, key: str, version: int | None = None) -> bool:
+        """Return whether the key existed, with `version` if given."""
+        return self._run(operations.delete(self._near, key, version))
+
+    def delete_many(self, keys: Iterable[str]) -> int:
+        """Return how many of the keys existed."""
+        return self._run(operations.delete_many(self._near, keys))
+
+    def touch(self, key: str, ttl: Duration | None) -> bool:
+        """Give the key a new TTL, or none, and return whether it existed."""
+        return self._run(operations.touch(self._near, key, ttl))
+
+    def incr(self, key: str, delta: int = 1, ttl: Duration | None = None) -> int:
+        """Return the sum. An absent key counts as 0 and gets `ttl`; another keeps its TTL."""
+        return self._run(operations.incr(self._near, key, delta, ttl))
+
+    def clear(self) -> None:
+        self._run(operations.clear(self._near))
+
+    def destroy(self) -> None:
+        """Clear the cache, end its subscriptions and free its state on every member."""
+        self._run(operations.destroy(self._near))
+
+    def watch(self) -> Watch:
+        """Return an iterator over the cache's changes from now on."""
+        return Watch(self._client, self._run(operations.watch(self._near)))
+
+    def get_or_load(self, key: str, loader: Callable[[], Any], ttl: Duration | None = None) -> Any:
+        """Return the key's value. If it has none, one caller in the cluster runs its `loader`."""
+        return self._run(loading.get_or_load(self._driver.engine, self._near, key, loader, ttl))
+
+    def memoize(
+        self, ttl: Duration | None = None, *, key: Callable[..., str] | None = None
+    ) -> Callable[[Callable[_P, _T]], Memoized[_P, _T, bool]]:
+        """Decorate a function so that its calls go through `get_or_load`."""
+        from tandemcache import memoize
+
+        return memoize.decorator(self.get_or_load, self.delete, ttl, key, awaits=False)
+
+    def stats(self) -> Stats:
+        return self._near.stats()
+
+    def close(self) -> None:
+        """Drop the near cache and end its watches. Using the cache again starts afresh."""
+        self._run(operations.close(self._near))
+
+
+class Watch:
+    """Events in order. It ends when it, its cache or its client is closed, or on `destroy`."""
+
+    def __init__(self, client: Client, watcher: Watcher) -> None:
+        self._client = client
+        self._watcher = watcher
+        weakref.finalize(self, watcher.abandon)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Event:
+        if (event := self.next()) is None:
+            raise StopIteration
+        return event
+
+    def next(self, timeout: Duration | None = None) -> Event | None:
+        """Return the next event, or `None` if the watch has ended. Raises `TimeoutError`."""
+        seconds = inf if timeout is None else arguments.seconds(timeout, "a timeout")
+        event: Event | None = self._client._driver.wait(NextEvent(self._watcher), seconds)
+        return event
+
+    def close(self) -> None:
+        self._client._driver.run(operations.unwatch(self._watcher))
+
+
+class Transaction(BaseTransaction):
+    """As a context manager it commits on exit, and rolls back on an exception."""
+
+    def __init__(self, client: Client, core: transactions.Transaction) -> None:
+        super().__init__(core)
+        self._client = client
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *exception: object) -> None:
+        self._client._driver.run(self._core.exit(failed=kind is not None))
+
+    def cache(self, name: str, *, codec: Codec | None = None) -> TransactionCache:
+        return TransactionCache(self, name, codec)
+
+    def prepare(self) -> None:
+        """Lock and check the keys. From here on only a rollback or the timeout stops the commit."""
+        self._client._driver.run(self._core.prepare())
+
+    def commit(self) -> None:
+        """Commit. After `Unavailable` or `OutcomeUnknown` it is safe to call this again."""
+        self._client._driver.run(self._core.commit())
+
+    def rollback(self) -> None:
+        self._client._driver.run(self._core.rollback())
+
+
+class TransactionCache(BaseTransactionCache[None]):
+    """A cache within a transaction. It reads its own writes."""
+
+    _done = None
+
+    def __init__(self, tx: Transaction, name: str, codec: Codec | None) -> None:
+        super().__init__(tx._core, name, codec)
+        self._client = tx._client
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self._client._driver.run(self._get(key, default))
+
+    def get_many(self, keys: Iterable[str]) -> dict[str, Any]:
+        return self._client._driver.run(self._get_many(keys))

@@ -1,0 +1,176 @@
+"""TLS and WebSocket without I/O: bytes on one side, wire messages on the other."""
+
+import logging
+import ssl
+from contextlib import suppress
+
+import msgspec
+from websockets.client import ClientProtocol
+from websockets.frames import Frame, Opcode
+from websockets.http11 import Response
+from websockets.protocol import State
+from websockets.typing import Subprotocol
+from websockets.uri import WebSocketURI
+
+from tandemcache import wire
+from tandemcache.core.engine import Engine
+from tandemcache.core.ports import Misconfigured
+from tandemcache.errors import Error, Unavailable
+from tandemcache.settings import Address, Settings
+from tandemcache.transport import failures
+
+# At debug level the library would log the token, keys and values, so it gets no real logger.
+_UNHEARD = logging.Logger("tandemcache.websocket", logging.CRITICAL)
+# The answer to a bulk read comes in parts, but a frame may hold many of them.
+_MAX_REPLY_FRAME = 1 << 30
+_BINARY, _CONTINUATION, _OPEN = Opcode.BINARY, Opcode.CONT, State.OPEN
+
+
+class Channel:
+    """One connection. A driver adds the socket, by `_write` and by calling the `on_` methods."""
+
+    def __init__(self, url: str, settings: Settings, engine: Engine) -> None:
+        self.closed = False
+        self._url = url
+        self._settings = settings
+        self._engine = engine
+        self._open = False
+        self._early: list[list[wire.Request]] = []
+        self._fragments: list[bytes] = []
+        self._tls: _Tls | None = None
+
+    def prepare(self) -> Address:
+        """Return where to connect. Raises `ValueError` for a bad URL or CA."""
+        self._address = address = Address.parse(self._url)
+        uri = WebSocketURI(
+            address.secure, address.host, address.port, f"{address.path}/v1/session", ""
+        )
+        self._protocol = ClientProtocol(
+            uri,
+            subprotocols=[Subprotocol(wire.SUBPROTOCOL)],
+            max_size=_MAX_REPLY_FRAME,
+            logger=_UNHEARD,
+        )
+        if address.secure:
+            self._tls = _Tls(self._settings.tls_context(), address.host)
+        return address
+
+    def send(self, messages: list[wire.Request]) -> None:
+        if not self._open:
+            self._early.append(messages)
+        elif self._protocol.state is _OPEN and not self.closed:
+            self._protocol.send_binary(wire.encode(messages))
+            self._drain()
+
+    def close(self) -> None:
+        if self._open and not self.closed and self._protocol.state is _OPEN:
+            self._protocol.send_close(1000)
+            self._drain()
+        self.closed = True
+
+    def on_connected(self) -> None:
+        request = self._protocol.connect()
+        request.headers.update(self._settings.headers())
+        self._protocol.send_request(request)
+        self._drain()
+
+    def on_data(self, data: bytes) -> None:
+        """Hand the engine what has arrived. Empty `data` is the end of the stream."""
+        if self.closed:
+            return
+        try:
+            replies = self._decode(data)
+        except (Error, ssl.SSLError) as error:
+            self.on_error(error)
+            return
+        self._engine.on_replies(self, replies)
+        if not data or self._protocol.state > _OPEN:
+            self.on_error(None)
+
+    def on_error(self, error: Exception | None) -> None:
+        if not self.closed:
+            self._engine.on_closed(self, None if error is None else failures.of_exception(error))
+            self.close()
+
+    def _write(self, data: bytes) -> None:
+        raise NotImplementedError
+
+    def _decode(self, data: bytes) -> list[wire.Reply]:
+        protocol = self._protocol
+        if data:
+            protocol.receive_data(data if self._tls is None else self._tls.decrypt(data))
+        else:
+            protocol.receive_eof()
+        replies: list[wire.Reply] = []
+        for event in protocol.events_received():
+            if not isinstance(event, Frame):
+                assert isinstance(event, Response)
+                self._on_response(event)
+            elif event.opcode is _BINARY and event.fin:
+                replies += self._parse(event.data)
+            elif event.opcode is _BINARY or event.opcode is _CONTINUATION:
+                self._fragments.append(bytes(event.data))
+                if event.fin:
+                    replies += self._parse(b"".join(self._fragments))
+                    self._fragments.clear()
+        if not self._open and (not data or protocol.handshake_exc is not None):
+            raise failures.of_silence(self._address)
+        self._drain()  # a pong, or the next step of a handshake
+        return replies
+
+    def _on_response(self, response: Response) -> None:
+        if response.status_code != 101:
+            has_token = self._settings.token is not None
+            raise failures.of_status(response.status_code, response.body, has_token=has_token)
+        if self._protocol.handshake_exc or self._protocol.subprotocol != wire.SUBPROTOCOL:
+            raise Misconfigured(f"it does not speak {wire.SUBPROTOCOL}; check the URL")
+        self._open = True
+        while self._early:
+            self.send(self._early.pop(0))
+
+    def _parse(self, payload: bytes | bytearray | memoryview) -> list[wire.Reply]:
+        try:
+            return wire.decode_replies(payload)
+        except (msgspec.DecodeError, ValueError, RecursionError):
+            raise Unavailable("it sent a frame that this client cannot read") from None
+
+    def _drain(self) -> None:
+        data = b"".join(self._protocol.data_to_send())
+        if self._tls is not None:
+            data = self._tls.encrypt(data)
+        if data:
+            self._write(data)
+
+
+class _Tls:
+    def __init__(self, context: ssl.SSLContext, host: str) -> None:
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
+        self._established = False
+        self._held = b""  # nothing goes out, the token least of all, before the peer is checked
+        with suppress(ssl.SSLWantReadError):
+            self._tls.do_handshake()
+
+    def encrypt(self, data: bytes) -> bytes:
+        self._held += data
+        if self._established and self._held:
+            rest, self._held = memoryview(self._held), b""
+            with suppress(ssl.SSLError):  # reading will tell why
+                while rest:
+                    rest = rest[self._tls.write(rest) :]
+        return self._outgoing.read()
+
+    def decrypt(self, data: bytes) -> bytes:
+        self._incoming.write(data)
+        records = []
+        try:
+            if not self._established:
+                self._tls.do_handshake()
+                self._established = True
+            while record := self._tls.read(16384):
+                records.append(record)
+                if not (self._incoming.pending or self._tls.pending()):
+                    break
+        except (ssl.SSLWantReadError, ssl.SSLZeroReturnError):
+            pass
+        return b"".join(records)
