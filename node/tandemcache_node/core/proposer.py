@@ -127,7 +127,8 @@ class Proposer:
         knocks = self._newcomers.values()
         newcomers = [member for member, at in knocks if now - at <= KNOCK_LIFETIME]
         self._newcomers = {}
-        if not newcomers:
+        # Once all members are leaving, each goes without handing anything over.
+        if not newcomers or all(member.leaving for member in self._context.view.members):
             return None
         self._leases.admit(newcomers)
         return placement.with_newcomers(self._context.view, newcomers, self._synced())
