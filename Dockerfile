@@ -1,0 +1,29 @@
+# One image for the operator, the nodes and the client.
+FROM python:3.13-slim AS dependencies
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
+WORKDIR /source
+COPY pyproject.toml requirements/dev.txt ./
+RUN python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+print(*p['dependencies'], *p['optional-dependencies']['operator'], sep='\n')" > runtime.txt \
+ && python -m venv --without-pip /opt/tandemcache \
+ && python -m venv /opt/build \
+ && /opt/build/bin/pip install --quiet --constraint dev.txt hatchling \
+ && /opt/build/bin/pip --python /opt/tandemcache/bin/python install --quiet --no-compile \
+      --constraint dev.txt --requirement runtime.txt
+
+FROM dependencies AS project
+COPY . .
+RUN /opt/build/bin/hatchling build --target wheel --directory /wheel \
+ && /opt/build/bin/pip --python /opt/tandemcache/bin/python install --quiet --no-deps --no-index \
+      --prefix /project /wheel/*.whl
+
+FROM python:3.13-slim
+ENV PATH=/opt/tandemcache/bin:$PATH PYTHONUNBUFFERED=1
+COPY --from=dependencies /opt/tandemcache /opt/tandemcache
+COPY --from=project /project /opt/tandemcache
+# Pods cannot write bytecode, so import now what they will. Most of `kubernetes` stays uncompiled.
+RUN python -c "import tandemcache.aio, tandemcache_cli.main, tandemcache_cli.node, tandemcache_operator.handlers, uvloop"
+USER 65532:65532
+EXPOSE 7400 7401
+ENTRYPOINT ["tandemcache"]
+CMD ["--help"]

@@ -1,0 +1,413 @@
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: cacheclusters.tandemcache.io
+  labels:
+    app.kubernetes.io/name: tandemcache
+spec:
+  group: tandemcache.io
+  scope: Namespaced
+  names:
+    kind: CacheCluster
+    listKind: CacheClusterList
+    plural: cacheclusters
+    singular: cachecluster
+    shortNames: [tcc]
+  versions:
+    - name: v1alpha1
+      served: true
+      storage: true
+      subresources:
+        status: {}
+      additionalPrinterColumns:
+        - name: Ready
+          type: string
+          jsonPath: .status.conditions[?(@.type=="Ready")].status
+        - name: Pods
+          type: string
+          jsonPath: .status.pods
+        - name: Memory
+          type: string
+          jsonPath: .spec.memory
+        - name: Status
+          type: string
+          jsonPath: .status.conditions[?(@.type=="Ready")].reason
+        - name: Age
+          type: date
+          jsonPath: .metadata.creationTimestamp
+        - name: Image
+          type: string
+          jsonPath: .status.image
+          priority: 1
+        - name: Message
+          type: string
+          jsonPath: .status.conditions[?(@.type=="Ready")].message
+          priority: 1
+      schema:
+        openAPIV3Schema:
+          description: A Tandemcache cluster, with a group of pods in each region.
+          type: object
+          required: [spec]
+          x-kubernetes-validations:
+            - rule: self.metadata.name.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')
+              message: >-
+                the name also names a Service, so it must start with a letter and have only
+                lower-case letters, digits and hyphens
+            - rule: self.spec.regions.all(r, size(self.metadata.name) + 1 + size(r.name) <= 52)
+              message: >-
+                the name is too long: NAME-REGION names a StatefulSet, and may have at most 52
+                characters
+          properties:
+            apiVersion:
+              type: string
+            kind:
+              type: string
+            metadata:
+              type: object
+            spec:
+              description: The cluster as it should be.
+              type: object
+              required: [regions]
+              x-kubernetes-validations:
+                - rule: >-
+                    self.regions.all(r,
+                    !has(r.resources) || !has(r.resources.requests) || !has(r.resources.requests.memory) ||
+                    !quantity(string(r.resources.requests.memory)).isGreaterThan(quantity(string(
+                    has(r.resources.limits) && has(r.resources.limits.memory)
+                    ? r.resources.limits.memory : self.memory))))
+                  message: a region requests more memory than its limit, which is spec.memory by default
+                  fieldPath: .regions
+              properties:
+                regions:
+                  description: >-
+                    Where the pods run. Each entry is kept in two regions while two have pods.
+                  type: array
+                  minItems: 1
+                  maxItems: 8
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys: [name]
+                  items:
+                    type: object
+                    required: [name]
+                    properties:
+                      name:
+                        description: Names the region's StatefulSet, Service and client Secret.
+                        type: string
+                        maxLength: 50
+                        x-kubernetes-validations:
+                          - rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                            message: a region's name has only lower-case letters, digits and inner hyphens
+                          - rule: self != 'peers'
+                            message: a region cannot be named peers, because the Service NAME-peers is taken
+                      replicas:
+                        description: How many pods the region has.
+                        type: integer
+                        format: int32
+                        minimum: 1
+                        maximum: 32
+                        default: 2
+                      nodeSelector:
+                        description: >-
+                          The labels of the region's Kubernetes nodes. The default is
+                          topology.kubernetes.io/region=NAME, and {} allows any node.
+                        type: object
+                        additionalProperties:
+                          type: string
+                      tolerations:
+                        description: The taints that the region's pods tolerate, as in a pod.
+                        type: array
+                        maxItems: 64
+                        items:
+                          type: object
+                          properties:
+                            key:
+                              description: The taint's key. Empty matches all, with Exists.
+                              type: string
+                            operator:
+                              description: Equal, the default, or Exists.
+                              type: string
+                              enum: [Equal, Exists]
+                            value:
+                              description: The taint's value, with Equal.
+                              type: string
+                            effect:
+                              description: The taint's effect. Empty matches all.
+                              type: string
+                              enum: ["", NoSchedule, PreferNoSchedule, NoExecute]
+                            tolerationSeconds:
+                              description: How long a pod stays on a node with a NoExecute taint.
+                              type: integer
+                              format: int64
+                      resources:
+                        description: Requests and limits of each pod in the region.
+                        type: object
+                        x-kubernetes-validations:
+                          - rule: >-
+                              !has(self.requests) || !has(self.requests.cpu) ||
+                              !has(self.limits) || !has(self.limits.cpu) ||
+                              !quantity(string(self.requests.cpu)).isGreaterThan(quantity(string(self.limits.cpu)))
+                            message: the region requests more CPU than its limit
+                        properties:
+                          requests:
+                            description: By default 100m of CPU, and all of the memory limit.
+                            type: object
+                            properties:
+                              cpu:
+                                description: Cores. A pod uses at most one.
+                                x-kubernetes-int-or-string: true
+                                maxLength: 24
+                                pattern: ^[0-9]*\.?[0-9]+m?$
+                              memory:
+                                description: Bytes, such as 512Mi.
+                                x-kubernetes-int-or-string: true
+                                maxLength: 24
+                                pattern: ^[0-9]*\.?[0-9]+([KMGT]i|[kMGT])?$
+                              ephemeral-storage:
+                                description: Bytes. A pod writes only its log.
+                                x-kubernetes-int-or-string: true
+                                maxLength: 24
+                                pattern: ^[0-9]*\.?[0-9]+([KMGT]i|[kMGT])?$
+                          limits:
+                            description: By default only memory is limited, to spec.memory.
+                            type: object
+                            properties:
+                              cpu:
+                                description: Cores. A throttled pod delays every write that it holds.
+                                x-kubernetes-int-or-string: true
+                                maxLength: 24
+                                pattern: ^[0-9]*\.?[0-9]+m?$
+                              memory:
+                                description: Takes the place of spec.memory in this region.
+                                x-kubernetes-int-or-string: true
+                                maxLength: 24
+                                x-kubernetes-validations:
+                                  - rule: isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('128Mi'))
+                                    message: memory must be at least 128Mi, written like 512Mi or 2Gi
+                              ephemeral-storage:
+                                description: Bytes. A pod writes only its log.
+                                x-kubernetes-int-or-string: true
+                                maxLength: 24
+                                pattern: ^[0-9]*\.?[0-9]+([KMGT]i|[kMGT])?$
+                memory:
+                  description: >-
+                    Each pod's memory limit, at least 128Mi. Entries get 60% of what is above 80Mi.
+                  x-kubernetes-int-or-string: true
+                  maxLength: 24
+                  default: 512Mi
+                  x-kubernetes-validations:
+                    - rule: isQuantity(string(self)) && !quantity(string(self)).isLessThan(quantity('128Mi'))
+                      message: memory must be at least 128Mi, written like 512Mi or 2Gi
+                image:
+                  description: The pods' image. The default is the operator's own.
+                  type: string
+                  maxLength: 512
+                  pattern: ^\S*$
+                imagePullPolicy:
+                  description: When the image is pulled, as in a pod.
+                  type: string
+                  enum: [Always, IfNotPresent, Never]
+                  default: IfNotPresent
+                imagePullSecrets:
+                  description: Secrets for pulling the image, as in a pod.
+                  type: array
+                  items:
+                    type: object
+                    required: [name]
+                    properties:
+                      name:
+                        description: A Secret in this namespace.
+                        type: string
+                priorityClassName:
+                  description: The pods' priority class.
+                  type: string
+                podLabels:
+                  description: More labels for the pods. A change rolls them.
+                  type: object
+                  maxProperties: 64
+                  additionalProperties:
+                    type: string
+                    maxLength: 63
+                    pattern: ^([A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?)?$
+                  x-kubernetes-validations:
+                    - rule: self.all(k, !k.startsWith('tandemcache.io/') && k != 'app.kubernetes.io/managed-by')
+                      message: the operator selects pods by app.kubernetes.io/managed-by and tandemcache.io/*, so these are taken
+                podAnnotations:
+                  description: Annotations for the pods. A change rolls them.
+                  type: object
+                  additionalProperties:
+                    type: string
+                tls:
+                  description: TLS for clients and between members.
+                  type: object
+                  default: {}
+                  x-kubernetes-validations:
+                    - rule: self.enabled == oldSelf.enabled && has(self.secretName) == has(oldSelf.secretName)
+                      message: >-
+                        TLS cannot be switched on or off, or to or from a Secret of your own, in an
+                        existing cluster, because running clients and members would be locked out
+                    - rule: self.enabled || !has(self.secretName)
+                      message: secretName needs TLS to be enabled
+                  properties:
+                    enabled:
+                      description: Whether connections are encrypted. Fixed at creation.
+                      type: boolean
+                      default: true
+                    secretName:
+                      description: >-
+                        A Secret of your own with tls.crt, tls.key and ca.crt. Without it the
+                        operator keeps a CA, and issues and renews the certificate.
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    certificateDuration:
+                      description: >-
+                        How long a certificate from the operator is valid. It is renewed after two
+                        thirds of that.
+                      type: string
+                      maxLength: 18
+                      default: 2160h
+                      x-kubernetes-validations:
+                        - rule: >-
+                            self.matches('^([0-9]{1,5}[hms]){1,3}$') &&
+                            duration(self) >= duration('10m') && duration(self) <= duration('8760h')
+                          message: certificateDuration is from 10m to 8760h, in h, m or s (90 days are 2160h)
+                auth:
+                  description: The token that clients present.
+                  type: object
+                  default: {}
+                  x-kubernetes-validations:
+                    - rule: self.enabled == oldSelf.enabled
+                      message: the token cannot be switched on or off in an existing cluster
+                    - rule: self.enabled || !has(self.secretName)
+                      message: secretName needs auth to be enabled
+                  properties:
+                    enabled:
+                      description: Whether clients need a token. Fixed at creation.
+                      type: boolean
+                      default: true
+                    secretName:
+                      description: >-
+                        A Secret of your own whose key `token` has one token a line. All are valid,
+                        and the first goes into the client Secrets. Without it the operator makes one.
+                      type: string
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    tokenGeneration:
+                      description: >-
+                        Raise it to get a new token from the operator. The one before stays valid
+                        until the next raise.
+                      type: integer
+                      format: int32
+                      minimum: 1
+                      default: 1
+                      x-kubernetes-validations:
+                        - rule: self >= oldSelf
+                          message: tokenGeneration can only be raised
+                logging:
+                  description: What the pods log.
+                  type: object
+                  default: {}
+                  properties:
+                    level:
+                      description: The least severe level that is logged.
+                      type: string
+                      enum: [debug, info, warning, error]
+                      default: info
+                    format:
+                      description: Each event is one line of text or of JSON.
+                      type: string
+                      enum: [text, json]
+                      default: text
+                monitoring:
+                  description: Scraping by the Prometheus Operator. Pods always serve /metrics on port 7402.
+                  type: object
+                  default: {}
+                  properties:
+                    podMonitor:
+                      description: Whether the operator keeps a PodMonitor for the pods.
+                      type: boolean
+                      default: false
+                    interval:
+                      description: How often the pods are scraped.
+                      type: string
+                      pattern: ^([0-9]+[hms])+$
+                      default: 30s
+                    labels:
+                      description: Labels by which your Prometheus selects the PodMonitor.
+                      type: object
+                      additionalProperties:
+                        type: string
+                paused:
+                  description: >-
+                    While true the operator only reports. It changes, repairs and renews nothing.
+                  type: boolean
+                  default: false
+            status:
+              description: The cluster as the operator last saw it.
+              type: object
+              properties:
+                observedGeneration:
+                  description: The generation of the spec that this status is about.
+                  type: integer
+                  format: int64
+                pods:
+                  description: Ready and wanted pods, such as 3/4.
+                  type: string
+                image:
+                  description: The image that the pods should run.
+                  type: string
+                certificateExpiry:
+                  description: When the pods' certificate expires.
+                  type: string
+                  format: date-time
+                regions:
+                  description: Counts of pods, also for a region that is being removed.
+                  type: array
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys: [name]
+                  items:
+                    type: object
+                    required: [name]
+                    properties:
+                      name:
+                        description: The region's name.
+                        type: string
+                      replicas:
+                        description: How many pods its StatefulSet is set to now.
+                        type: integer
+                      readyReplicas:
+                        description: How many of its pods serve.
+                        type: integer
+                      updatedReplicas:
+                        description: How many of its pods match the spec.
+                        type: integer
+                conditions:
+                  description: Ready, Progressing and Degraded.
+                  type: array
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys: [type]
+                  items:
+                    type: object
+                    required: [type, status, reason, message, lastTransitionTime]
+                    properties:
+                      type:
+                        description: Ready, Progressing or Degraded.
+                        type: string
+                      status:
+                        description: Whether the condition holds.
+                        type: string
+                        enum: ["True", "False", Unknown]
+                      reason:
+                        description: Why, in one word.
+                        type: string
+                      message:
+                        description: Why, in a sentence.
+                        type: string
+                      observedGeneration:
+                        description: The generation of the spec that the condition is about.
+                        type: integer
+                        format: int64
+                      lastTransitionTime:
+                        description: When the status last changed.
+                        type: string
+                        format: date-time

@@ -1,0 +1,13 @@
+apiVersion: tandemcache.io/v1alpha1
+kind: CacheCluster
+metadata:
+  {{- include "tandemcache.metadata" (list . "" dict) | nindent 2 }}
+spec:
+  {{- range $field := list "regions" "memory" "image" "imagePullPolicy" "imagePullSecrets" "priorityClassName" "podLabels" "podAnnotations" "logging" }}
+  {{- with index $.Values $field }}
+  {{- dict $field . | toYaml | nindent 2 }}
+  {{- end }}
+  {{- end }}
+  tls: {{- include "tandemcache.section" .Values.tls | nindent 4 }}
+  auth: {{- include "tandemcache.section" .Values.auth | nindent 4 }}
+  paused: {{ .Values.paused }}

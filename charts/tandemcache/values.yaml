@@ -1,0 +1,49 @@
+# The CacheCluster's name. Empty: the release's.
+name: ""
+
+# From here to `paused`, each value is the field of the same name in the CacheCluster's spec.
+regions:
+  - name: east  # runs on nodes labelled topology.kubernetes.io/region=east, unless nodeSelector is set
+    replicas: 2
+  - name: west
+    replicas: 2
+memory: 512Mi
+image: ""  # the operator's own
+imagePullPolicy: IfNotPresent
+imagePullSecrets: []
+priorityClassName: ""
+podLabels: {}
+podAnnotations: {}
+tls:
+  enabled: true
+  secretName: ""
+  certificateDuration: 2160h
+auth:
+  enabled: true
+  secretName: ""
+  tokenGeneration: 1
+logging:
+  level: info
+  format: text
+paused: false
+
+# These two need the Prometheus Operator.
+podMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+# The rules and the dashboard cover all clusters, so enable them in one release.
+prometheusRule:
+  enabled: false
+  labels: {}
+# A ConfigMap for Grafana's sidecar.
+dashboard:
+  enabled: false
+  labels:
+    grafana_dashboard: "1"
+  annotations: {}
+
+test:
+  # The image of `helm test`. Empty: `image`, or else the operator's, which Helm finds by listing
+  # the Deployments of all namespaces. Set one of the two if you lack that right.
+  image: ""

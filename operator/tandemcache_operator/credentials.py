@@ -1,0 +1,175 @@
+"""Decides which tokens and certificates a cluster has: those it had, new ones, or the user's."""
+
+import re
+import secrets
+from collections.abc import Collection, Sequence
+from datetime import datetime
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.serialization import Encoding, load_pem_private_key
+from kubernetes.utils.duration import parse_duration
+
+from tandemcache_operator import certificates
+from tandemcache_operator.certificates import Pair
+from tandemcache_operator.spec import Blocked, Cluster
+
+TOKEN = "token"
+TOKEN_GENERATION = "token-generation"
+PEER_TOKEN = "peer-token"
+CERTIFICATE = "tls.crt"
+KEY = "tls.key"
+CA = "ca.crt"
+CA_KEY = "ca.key"
+
+Files = dict[str, bytes]
+"""The decoded contents of a Secret."""
+
+
+def renew(
+    cluster: Cluster,
+    regions: Collection[str],
+    stored: Sequence[Files],
+    now: datetime,
+    *,
+    own_token: Files | None = None,
+    own_tls: Files | None = None,
+) -> Files:
+    """Keep whatever is still good in the first of the `stored` copies that has it."""
+    peer_tokens = next(filter(None, (tokens(files, PEER_TOKEN) for files in stored)), None)
+    files = {PEER_TOKEN: _lines(peer_tokens or [_new_token()])}
+    auth, tls = cluster.spec.auth, cluster.spec.tls
+    if auth.secret_name:
+        files |= _adopt_token(auth.secret_name, own_token)
+    elif auth.enabled:
+        files |= _renew_token(auth.token_generation, stored)
+    if tls.secret_name:
+        files |= _adopt_tls(tls.secret_name, own_tls, cluster.required_hosts(), now)
+    elif tls.enabled:
+        files |= _renew_tls(cluster, regions, stored, now)
+    return files
+
+
+def tokens(files: Files, key: str = TOKEN) -> list[str]:
+    """The tokens in a file, or none if any line could not be sent in a header."""
+    content = files.get(key, b"")
+    encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
+    lines = [line.strip() for line in content.decode(encoding, errors="replace").splitlines()]
+    found = [line for line in lines if line]
+    return found if all(re.fullmatch(r"[!-~]+", token) for token in found) else []
+
+
+def token_to_publish(valid: Sequence[str], published: str, accepted: Sequence[str]) -> str | None:
+    """The token for the client Secrets, given the newest one that each pod has accepted.
+
+    A pod sees a changed Secret a minute or two late. Until then it would turn away an application
+    that starts with the new token.
+    """
+    if not valid:
+        return None
+    everywhere = set(accepted) == {valid[0]}
+    return valid[0] if everywhere or published not in valid else published
+
+
+def expiry(files: Files) -> datetime | None:
+    try:
+        return x509.load_pem_x509_certificate(files.get(CERTIFICATE, b"")).not_valid_after_utc
+    except ValueError:
+        return None
+
+
+def _new_token() -> str:
+    return secrets.token_hex(32)
+
+
+def _lines(lines: Sequence[str]) -> bytes:
+    return "\n".join(lines).encode()
+
+
+def _renew_token(generation: int, stored: Sequence[Files]) -> Files:
+    kept = next(filter(tokens, stored), {})
+    valid, mark = tokens(kept), str(generation).encode()
+    if kept.get(TOKEN_GENERATION) != mark:
+        valid = [_new_token(), *valid[:1]]
+    return {TOKEN: _lines(valid), TOKEN_GENERATION: mark}
+
+
+def _renew_tls(
+    cluster: Cluster, regions: Collection[str], stored: Sequence[Files], now: datetime
+) -> Files:
+    ca = _first_pair(stored, CA, CA_KEY)
+    if ca is None or ca.due(now):
+        ca = certificates.authority(f"Tandemcache CA {cluster.namespace}/{cluster.name}", now, ca)
+    hosts = cluster.all_hosts(regions)
+    lifetime = parse_duration(cluster.spec.tls.certificate_duration)
+    leaf = _first_pair(stored, CERTIFICATE, KEY)
+    if (
+        leaf is None
+        or leaf.due(now)
+        or leaf.lifetime != lifetime
+        or certificates.uncovered(leaf.certificate, hosts)
+        or not certificates.issued_by(leaf.certificate, ca.certificate)
+    ):
+        leaf = certificates.issue(ca, hosts, now, lifetime)
+    return {
+        CA: ca.certificate_pem,
+        CA_KEY: ca.key_pem,
+        CERTIFICATE: leaf.certificate_pem,
+        KEY: leaf.key_pem,
+    }
+
+
+def _first_pair(stored: Sequence[Files], certificate: str, key: str) -> Pair | None:
+    pairs = (Pair.load(files.get(certificate, b""), files.get(key, b"")) for files in stored)
+    return next(filter(None, pairs), None)
+
+
+def _unusable(secret: str, why: str) -> Blocked:
+    return Blocked("InvalidSecret", f"Secret {secret} {why}")
+
+
+def _require(secret: str, files: Files | None, *keys: str) -> Files:
+    if files is None:
+        raise _unusable(secret, "does not exist")
+    if missing := [key for key in keys if not files.get(key)]:
+        raise _unusable(secret, f"has no {' and no '.join(missing)}")
+    return files
+
+
+def _adopt_token(secret: str, files: Files | None) -> Files:
+    valid = tokens(_require(secret, files, TOKEN))
+    if not valid:
+        raise _unusable(secret, "must have one token a line, of printable ASCII without spaces")
+    return {TOKEN: _lines(valid)}
+
+
+def _adopt_tls(secret: str, files: Files | None, hosts: Sequence[str], now: datetime) -> Files:
+    """Check the user's certificate before any pod sees it, as all would load it at once."""
+    files = _require(secret, files, CERTIFICATE, KEY, CA)
+    chain, trusted = (_certificates(secret, files, key) for key in (CERTIFICATE, CA))
+    try:
+        key = load_pem_private_key(files[KEY], None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        raise _unusable(secret, f"has a {KEY} that is no unencrypted PEM key") from None
+    leaf = chain[0]
+    if key.public_key() != leaf.public_key():
+        raise _unusable(secret, f"has a {KEY} that does not belong to its {CERTIFICATE}")
+    if not leaf.not_valid_before_utc <= now < leaf.not_valid_after_utc:
+        period = f"{leaf.not_valid_before_utc} to {leaf.not_valid_after_utc}"
+        raise _unusable(secret, f"has a certificate that is valid only from {period}")
+    if missing := certificates.uncovered(leaf, hosts):
+        raise _unusable(secret, f"has a certificate that lacks the names {', '.join(missing)}")
+    if not any(link == ca or certificates.issued_by(link, ca) for link in chain for ca in trusted):
+        raise _unusable(secret, f"has a certificate that its {CA} did not issue")
+    return {CERTIFICATE: _pem(chain), KEY: files[KEY], CA: _pem(trusted)}
+
+
+def _certificates(secret: str, files: Files, key: str) -> list[x509.Certificate]:
+    try:
+        return x509.load_pem_x509_certificates(files[key])
+    except ValueError:
+        raise _unusable(secret, f"has a {key} that is no PEM certificate") from None
+
+
+def _pem(chain: Sequence[x509.Certificate]) -> bytes:
+    return b"".join(certificate.public_bytes(Encoding.PEM) for certificate in chain)

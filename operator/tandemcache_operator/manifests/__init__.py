@@ -1,0 +1,1 @@
+"""Pure functions from a cluster to the objects that it should have."""

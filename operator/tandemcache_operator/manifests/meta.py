@@ -1,0 +1,35 @@
+"""The labels and the owner that every object of a cluster has."""
+
+from typing import Any
+
+from tandemcache_operator.spec import API_VERSION, GROUP, KIND, Cluster, Object
+
+CLUSTER_LABEL = f"{GROUP}/cluster"
+REGION_LABEL = f"{GROUP}/region"
+MANAGER_LABEL = "app.kubernetes.io/managed-by"
+MANAGER = "tandemcache-operator"
+
+
+def selector(cluster: Cluster, region: str | None = None) -> dict[str, str]:
+    found = {MANAGER_LABEL: MANAGER, CLUSTER_LABEL: cluster.name}
+    return found | {REGION_LABEL: region} if region else found
+
+
+def labels(cluster: Cluster, region: str | None = None) -> dict[str, str]:
+    common = {"app.kubernetes.io/name": "tandemcache", "app.kubernetes.io/instance": cluster.name}
+    return common | selector(cluster, region)
+
+
+def reference(cluster: Cluster) -> Object:
+    return {"apiVersion": API_VERSION, "kind": KIND, "name": cluster.name, "uid": cluster.uid}
+
+
+def child(cluster: Cluster, kind: str, name: str, region: str | None = None, **body: Any) -> Object:
+    """An object without its `apiVersion`, which `Api` knows by the kind."""
+    metadata = {
+        "name": name,
+        "namespace": cluster.namespace,
+        "labels": labels(cluster, region),
+        "ownerReferences": [reference(cluster) | {"controller": True, "blockOwnerDeletion": True}],
+    }
+    return {"kind": kind, "metadata": metadata, **body}

@@ -1,0 +1,65 @@
+"""How pods are reached, and by whom."""
+
+from tandemcache_operator.manifests.meta import CLUSTER_LABEL, REGION_LABEL, child, selector
+from tandemcache_operator.spec import CLIENT_PORT, METRICS_PORT, PEER_PORT, Cluster, Object
+
+
+def client_service(cluster: Cluster, region: str | None = None) -> Object:
+    spec = {
+        "selector": selector(cluster, region),
+        "ports": [{"name": "client", "port": CLIENT_PORT, "targetPort": "client"}],
+    }
+    return child(cluster, "Service", cluster.regional(region), region, spec=spec)
+
+
+def peers_service(cluster: Cluster) -> Object:
+    spec = {
+        "clusterIP": "None",
+        # A pod gets ready by joining, and members must find it for that.
+        "publishNotReadyAddresses": True,
+        "selector": selector(cluster),
+        "ports": [
+            {"name": "client", "port": CLIENT_PORT, "targetPort": "client"},
+            {"name": "peer", "port": PEER_PORT, "targetPort": "peer"},
+        ],
+    }
+    return child(cluster, "Service", cluster.peers_service, spec=spec)
+
+
+def network_policy(cluster: Cluster) -> Object:
+    members = {"matchLabels": selector(cluster)}
+    spec = {
+        "podSelector": members,
+        "policyTypes": ["Ingress"],
+        "ingress": [
+            {"from": [{"podSelector": members}], "ports": _tcp(PEER_PORT)},
+            {"ports": _tcp(CLIENT_PORT, METRICS_PORT)},
+        ],
+    }
+    return child(cluster, "NetworkPolicy", cluster.peers_service, spec=spec)
+
+
+def pod_monitor(cluster: Cluster) -> Object:
+    monitoring = cluster.spec.monitoring
+    relabelings = [
+        {"action": "replace", "sourceLabels": [_discovered(label)], "targetLabel": target}
+        for label, target in ((CLUSTER_LABEL, "cache_cluster"), (REGION_LABEL, "region"))
+    ]
+    spec = {
+        "selector": {"matchLabels": selector(cluster)},
+        "podMetricsEndpoints": [
+            {"port": "metrics", "interval": monitoring.interval, "relabelings": relabelings}
+        ],
+    }
+    monitor = child(cluster, "PodMonitor", cluster.name, spec=spec)
+    monitor["metadata"]["labels"] = monitoring.labels | monitor["metadata"]["labels"]
+    return monitor
+
+
+def _tcp(*ports: int) -> list[Object]:
+    return [{"protocol": "TCP", "port": port} for port in ports]
+
+
+def _discovered(label: str) -> str:
+    """A pod's label as Prometheus names it."""
+    return "__meta_kubernetes_pod_label_" + label.replace(".", "_").replace("/", "_")

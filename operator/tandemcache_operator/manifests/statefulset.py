@@ -1,0 +1,158 @@
+"""A region's pods."""
+
+from kubernetes.utils.quantity import parse_quantity
+
+from tandemcache.limits import MIB
+from tandemcache_operator import credentials
+from tandemcache_operator.manifests.meta import child, labels, selector
+from tandemcache_operator.spec import CLIENT_PORT, METRICS_PORT, PEER_PORT, Cluster, Object, Region
+
+CONTAINER = "node"
+CREDENTIALS_PATH = "/etc/tandemcache"
+DEFAULT_CPU = "100m"
+
+
+def entry_budget(limit: int) -> int:
+    """A node grows to its empty size, plus up to 1.3 times its budget, plus buffers."""
+    return (limit - 80 * MIB) * 6 // 10 // MIB * MIB
+
+
+def leave_seconds(limit: int) -> int:
+    """The time for handing over a full node's partitions."""
+    return max(60, 120 * limit // (1024 * MIB))
+
+
+def stateful_set(cluster: Cluster, region: Region, replicas: int) -> Object:
+    spec = {
+        "replicas": replicas,
+        "serviceName": cluster.peers_service,
+        # Only the operator replaces pods, since Ready says nothing of whether copies are restored.
+        "updateStrategy": {"type": "OnDelete"},
+        # After all pods have died, none gets ready quickly unless the others start too.
+        "podManagementPolicy": "Parallel",
+        "selector": {"matchLabels": selector(cluster, region.name)},
+        "template": {
+            "metadata": {
+                "labels": labels(cluster, region.name) | cluster.spec.pod_labels,
+                "annotations": cluster.spec.pod_annotations,
+            },
+            "spec": _pod(cluster, region),
+        },
+    }
+    return child(cluster, "StatefulSet", cluster.regional(region.name), region.name, spec=spec)
+
+
+def resized(cluster: Cluster, region: str, live: Object, replicas: int) -> Object:
+    """The StatefulSet with only its size changed, which works for a region that left the spec."""
+    spec = live["spec"] | {"replicas": replicas}
+    return child(cluster, "StatefulSet", cluster.regional(region), region, spec=spec)
+
+
+def _pod(cluster: Cluster, region: Region) -> Object:
+    resources = _resources(cluster, region)
+    limit = int(parse_quantity(resources["limits"]["memory"]))
+    pool = region.node_selector
+    files = [{"key": key, "path": key} for key in _credential_flags(cluster).values()]
+    return {
+        "serviceAccountName": cluster.node_account,
+        "automountServiceAccountToken": True,
+        # A Service whose name starts with "tandemcache" would set variables that the node reads.
+        "enableServiceLinks": False,
+        "terminationGracePeriodSeconds": leave_seconds(limit) + 15,
+        "priorityClassName": cluster.spec.priority_class_name,
+        "imagePullSecrets": cluster.spec.image_pull_secrets,
+        "nodeSelector": {"topology.kubernetes.io/region": region.name} if pool is None else pool,
+        "tolerations": region.tolerations,
+        "topologySpreadConstraints": [
+            {
+                "topologyKey": "kubernetes.io/hostname",
+                "maxSkew": 1,
+                "whenUnsatisfiable": "ScheduleAnyway",
+                "labelSelector": {"matchLabels": selector(cluster, region.name)},
+            }
+        ],
+        "securityContext": {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}},
+        "containers": [_container(cluster, region, limit) | {"resources": resources}],
+        "volumes": [
+            {"name": "credentials", "secret": {"secretName": cluster.node_secret, "items": files}}
+        ],
+    }
+
+
+def _resources(cluster: Cluster, region: Region) -> Object:
+    limits = {"memory": cluster.spec.memory} | region.resources.limits
+    cpu = min(DEFAULT_CPU, limits.get("cpu", DEFAULT_CPU), key=parse_quantity)
+    requests = {"cpu": cpu, "memory": limits["memory"]} | region.resources.requests
+    return {"requests": requests, "limits": limits}
+
+
+def _container(cluster: Cluster, region: Region, limit: int) -> Object:
+    return {
+        "name": CONTAINER,
+        "image": cluster.image,
+        "imagePullPolicy": cluster.spec.image_pull_policy,
+        "command": ["tandemcache", "node"],
+        "args": _arguments(cluster, region, limit),
+        "env": [
+            {"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}},
+        ],
+        "ports": [
+            {"name": "client", "containerPort": CLIENT_PORT},
+            {"name": "peer", "containerPort": PEER_PORT},
+            {"name": "metrics", "containerPort": METRICS_PORT},
+        ],
+        "startupProbe": _probe("/healthz", period=2, failures=90),
+        "readinessProbe": _probe("/readyz", period=2, failures=3),
+        # /healthz asks neither peers nor the API server. A restart empties the pod, so be patient.
+        "livenessProbe": _probe("/healthz", period=10, failures=6),
+        "terminationMessagePolicy": "FallbackToLogsOnError",
+        "securityContext": {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        },
+        "volumeMounts": [{"name": "credentials", "mountPath": CREDENTIALS_PATH, "readOnly": True}],
+    }
+
+
+def _arguments(cluster: Cluster, region: Region, limit: int) -> list[str]:
+    host = cluster.pod_host("$(POD_NAME)")
+    flags = {
+        "name": "$(POD_NAME)",
+        "region": region.name,
+        "cluster": f"{cluster.name}.{cluster.namespace}",
+        "listen": f"0.0.0.0:{CLIENT_PORT}",
+        "peer-listen": f"0.0.0.0:{PEER_PORT}",
+        "metrics-listen": f"0.0.0.0:{METRICS_PORT}",
+        "advertise": f"{host}:{PEER_PORT}",
+        "advertise-url": cluster.url(host),
+        "arbiter": f"kubernetes:{cluster.namespace}/{cluster.view_config_map}",
+        "max-memory": f"{entry_budget(limit) // MIB}Mi",
+        "leave-timeout": f"{leave_seconds(limit)}s",
+        "log-level": cluster.spec.logging.level,
+        "log-format": cluster.spec.logging.format,
+    }
+    flags |= {flag: f"{CREDENTIALS_PATH}/{key}" for flag, key in _credential_flags(cluster).items()}
+    arguments = [f"--{flag}={value}" for flag, value in flags.items()]
+    return arguments if cluster.spec.auth.enabled else [*arguments, "--allow-unauthenticated"]
+
+
+def _credential_flags(cluster: Cluster) -> dict[str, str]:
+    """The keys of the Secret that a pod sees, by flag. The CA's private key is not among them."""
+    flags = {"peer-token-file": credentials.PEER_TOKEN}
+    if cluster.spec.auth.enabled:
+        flags["token-file"] = credentials.TOKEN
+    if cluster.spec.tls.enabled:
+        flags["tls-cert"] = credentials.CERTIFICATE
+        flags["tls-key"] = credentials.KEY
+        flags["tls-ca"] = credentials.CA
+    return flags
+
+
+def _probe(path: str, *, period: int, failures: int) -> Object:
+    return {
+        "httpGet": {"path": path, "port": "metrics"},
+        "periodSeconds": period,
+        "timeoutSeconds": 5,
+        "failureThreshold": failures,
+    }

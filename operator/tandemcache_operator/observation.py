@@ -1,0 +1,145 @@
+"""Reads Kubernetes objects and the pods' answers into the planner's terms."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from tandemcache_node.arbiters.kubernetes import VIEW_KEY
+from tandemcache_node.core.view import UnreadableView, View, decode_view
+from tandemcache_operator.manifests.meta import REGION_LABEL
+from tandemcache_operator.manifests.statefulset import CONTAINER
+from tandemcache_operator.rollout import Pod, Pool, Report
+from tandemcache_operator.spec import Cluster, Object
+
+PATIENCE = timedelta(minutes=5)  # a pod that is not ready for this long is failing
+_STARTING = (None, "ContainerCreating", "PodInitializing")
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    """The outcome of asking a pod for its status."""
+
+    report: Report | None = None
+    token: str | None = None  # the newest that it accepted
+    error: str = ""
+
+
+def stored_view(config_map: Object | None) -> View | None:
+    try:
+        return decode_view((config_map or {}).get("data", {}).get(VIEW_KEY, "").encode())
+    except UnreadableView:
+        return None
+
+
+def region_of(child: Object) -> str:
+    region: str = child["metadata"].get("labels", {}).get(REGION_LABEL, "")
+    return region
+
+
+def ordinal_of(pod: Object) -> int:
+    return int(pod["metadata"]["name"].rpartition("-")[2])
+
+
+def pods_in(cluster: Cluster, region: str, pods: Sequence[Object]) -> list[Object]:
+    """A StatefulSet's own pods, without any that merely carry its labels."""
+    pattern = re.compile(rf"{cluster.regional(region)}-[0-9]+")
+    return [pod for pod in pods if pattern.fullmatch(pod["metadata"]["name"])]
+
+
+def is_running(pod: Object) -> bool:
+    return "running" in _container(pod).get("state", {})
+
+
+def pools(
+    cluster: Cluster,
+    sets: Mapping[str, Object | None],
+    pods: Sequence[Object],
+    view: View | None,
+    answers: Mapping[str, Answer],
+    now: datetime,
+) -> list[Pool]:
+    """`sets` has the StatefulSet of each region that is in the spec or still has one."""
+    wanted = {region.name: region.replicas for region in cluster.spec.regions}
+    found = []
+    for region, live in sets.items():
+        status = live.get("status", {}) if live else {}
+        own = tuple(
+            _pod(pod, status.get("updateRevision"), view, answers, now)
+            for pod in pods_in(cluster, region, pods)
+        )
+        found.append(
+            Pool(
+                region=region,
+                name=cluster.regional(region),
+                wanted=wanted.get(region, 0),
+                replicas=live["spec"]["replicas"] if live else 0,
+                pods=own,
+                current=live is not None
+                and "deletionTimestamp" not in live["metadata"]
+                and status.get("observedGeneration") == live["metadata"]["generation"],
+            )
+        )
+    return found
+
+
+def _pod(
+    pod: Object,
+    revision: str | None,
+    view: View | None,
+    answers: Mapping[str, Answer],
+    now: datetime,
+) -> Pod:
+    meta = pod["metadata"]
+    answer = answers.get(meta["name"], Answer())
+    deadline = meta.get("deletionTimestamp")  # the end of its grace period
+    return Pod(
+        name=meta["name"],
+        uid=meta["uid"],
+        ordinal=ordinal_of(pod),
+        outdated=meta["labels"].get("controller-revision-hash") != revision,
+        running=is_running(pod),
+        ready=_condition(pod, "Ready").get("status") == "True",
+        terminating=deadline is not None,
+        overdue=deadline is not None
+        and now > datetime.fromisoformat(deadline) + timedelta(seconds=30),
+        in_view=view is not None and view.named(meta["name"]) is not None,
+        report=answer.report,
+        trouble=_trouble(pod, answer, now),
+        silence=answer.error,
+    )
+
+
+def _trouble(pod: Object, answer: Answer, now: datetime) -> str:
+    scheduled, ready = _condition(pod, "PodScheduled"), _condition(pod, "Ready")
+    if scheduled.get("reason") == "Unschedulable":
+        return f"cannot be scheduled: {scheduled.get('message')}"
+    container = _container(pod)
+    waiting = container.get("state", {}).get("waiting", {})
+    reason = waiting.get("reason")
+    if reason == "CrashLoopBackOff":
+        last = container.get("lastState", {}).get("terminated", {})
+        last_words = last.get("message", "").strip().rpartition("\n")[2]
+        return f"keeps ending with {last.get('reason', 'an error')}: {last_words}".removesuffix(
+            ": "
+        )
+    if reason not in _STARTING:
+        # The kubelet alternates between two reasons for one failed pull, which is no news.
+        if "Image" in reason:
+            return f"cannot get its image {container.get('image')}"
+        return f"cannot start: {reason}: {waiting.get('message', '')}"
+    since = ready.get("lastTransitionTime") or pod["metadata"]["creationTimestamp"]
+    if ready.get("status") != "True" and now - datetime.fromisoformat(since) > PATIENCE:
+        detail = answer.report.detail if answer.report else answer.error
+        return f"has not been ready since {since}: {detail}".removesuffix(": ")
+    return ""
+
+
+def _container(pod: Object) -> Object:
+    statuses = pod.get("status", {}).get("containerStatuses", [])
+    return next((status for status in statuses if status["name"] == CONTAINER), {})
+
+
+def _condition(pod: Object, kind: str) -> Object:
+    conditions = pod.get("status", {}).get("conditions", [])
+    return next((condition for condition in conditions if condition["type"] == kind), {})

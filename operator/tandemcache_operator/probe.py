@@ -1,0 +1,115 @@
+"""Asks pods for their status."""
+
+import asyncio
+import ssl
+from collections.abc import Sequence
+from http import HTTPStatus
+
+import aiohttp
+import msgspec
+from yarl import URL
+
+from tandemcache_operator import credentials
+from tandemcache_operator.observation import Answer, is_running
+from tandemcache_operator.rollout import Report
+from tandemcache_operator.spec import Cluster, Object
+
+TIMEOUT = 5.0
+
+
+# Only the fields that the planner needs, so that pods of another release can be read too.
+class _Member(msgspec.Struct):
+    name: str
+    leaving: bool
+    silent: bool
+
+
+class _Partitions(msgspec.Struct):
+    under_replicated: int
+    moving: int
+    short_of_room: int
+
+
+class _Node(msgspec.Struct):
+    name: str
+    state: str
+    detail: str
+
+
+class _Status(msgspec.Struct):
+    epoch: int
+    healthy: bool
+    members: list[_Member]
+    partitions: _Partitions
+    node: _Node
+
+
+def read_report(pod: str, document: bytes) -> Report:
+    status = msgspec.json.decode(document, type=_Status)
+    if status.node.name != pod:
+        raise ValueError(f"{status.node.name} answers at its address")
+    partitions = status.partitions
+    calm = not partitions.moving and not any(m.leaving or m.silent for m in status.members)
+    return Report(
+        state=status.node.state,
+        detail=status.node.detail,
+        epoch=status.epoch,
+        members=frozenset(member.name for member in status.members),
+        healthy=calm and status.healthy and not partitions.under_replicated,
+        short_of_room=calm and partitions.short_of_room > 0,
+    )
+
+
+async def ask_pods(
+    cluster: Cluster, pods: Sequence[Object], files: credentials.Files
+) -> dict[str, Answer]:
+    addresses = {
+        pod["metadata"]["name"]: pod["status"]["podIP"]
+        for pod in pods
+        if is_running(pod) and pod["status"].get("podIP")
+    }
+    try:
+        tls = _trusting(files) if cluster.spec.tls.enabled else None
+    except (KeyError, ValueError, ssl.SSLError):
+        return dict.fromkeys(addresses, Answer(error="the operator has no CA to check it with"))
+    tokens = credentials.tokens(files)
+    async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(TIMEOUT)) as session:
+        answers = await asyncio.gather(
+            *(_ask(session, cluster, pod, ip, tls, tokens) for pod, ip in addresses.items())
+        )
+    return dict(zip(addresses, answers, strict=True))
+
+
+def _trusting(files: credentials.Files) -> ssl.SSLContext:
+    return ssl.create_default_context(cadata=files[credentials.CA].decode())
+
+
+async def _ask(
+    session: aiohttp.ClientSession,
+    cluster: Cluster,
+    pod: str,
+    ip: str,
+    tls: ssl.SSLContext | None,
+    tokens: Sequence[str],
+) -> Answer:
+    # By address, because DNS may still answer with that of the pod's predecessor.
+    url = URL(cluster.url("pod")).with_host(ip) / "v1/status"
+    candidates: Sequence[str | None] = tokens or [None]
+    try:
+        for token in candidates:
+            async with session.get(
+                url,
+                headers={"Authorization": f"Bearer {token}"} if token else {},
+                ssl=tls or True,
+                server_hostname=cluster.pod_host(pod) if tls else None,
+                allow_redirects=False,
+            ) as response:
+                if response.status == HTTPStatus.OK:
+                    return Answer(read_report(pod, await response.read()), token)
+                if response.status != HTTPStatus.UNAUTHORIZED:
+                    return Answer(error=f"it answers with status {response.status}")
+    except TimeoutError:
+        return Answer(error=f"no answer in {TIMEOUT:g} s")
+    except (aiohttp.ClientError, OSError, ValueError, msgspec.DecodeError) as error:
+        return Answer(error=str(error))
+    return Answer(error="it refuses the token")

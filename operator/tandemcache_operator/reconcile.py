@@ -1,0 +1,218 @@
+"""One pass over one cluster: observe, plan, apply, report."""
+
+import logging
+from datetime import UTC, datetime
+
+from tandemcache_operator import credentials, metrics, observation, rollout, status
+from tandemcache_operator.api import Api, ApiError
+from tandemcache_operator.children import Children, Written
+from tandemcache_operator.manifests import membership, network, secrets, statefulset
+from tandemcache_operator.manifests.meta import selector
+from tandemcache_operator.observation import Answer
+from tandemcache_operator.probe import ask_pods
+from tandemcache_operator.rollout import Pool, Replace, Resize, Retire, Step
+from tandemcache_operator.spec import KIND, Blocked, Cluster, Installation, Object
+
+log = logging.getLogger(__name__)
+
+BUSY_INTERVAL = 2.0  # no watch tells when the pods have finished rebalancing
+IDLE_INTERVAL = 20.0
+
+
+async def reconcile(
+    api: Api, installation: Installation, namespace: str, name: str, written: Written
+) -> float | None:
+    """Return the seconds until the next pass is due, or None if the cluster is gone."""
+    resource = await api.get(KIND, namespace, name)
+    if resource is None or "deletionTimestamp" in resource["metadata"]:
+        return None  # the garbage collector does the rest, so no finalizer is needed
+    step = await _Pass(api, resource, Cluster.parse(resource, installation), written).run()
+    return IDLE_INTERVAL if step is rollout.DONE or step.stuck else BUSY_INTERVAL
+
+
+class _Pass:
+    def __init__(self, api: Api, resource: Object, cluster: Cluster, written: Written) -> None:
+        self._api = api
+        self._resource = resource
+        self._previous: Object = resource.get("status", {})
+        self._cluster = cluster
+        self._children = Children(api, cluster, written)
+        self._now = datetime.now(UTC)
+
+    async def run(self) -> Step:
+        cluster = self._cluster
+        regions = await self._regions()
+        pods = await self._api.find("Pod", cluster.namespace, selector(cluster)) or []
+        pods = [pod for region in regions for pod in observation.pods_in(cluster, region, pods)]
+        blocked = None
+        try:
+            if not cluster.spec.paused:
+                await self._put_credentials(regions)
+                await self._put_children(regions, pods)
+        except Blocked as error:
+            blocked = error
+
+        files = await self._files(cluster.node_secret)
+        answers = await ask_pods(cluster, pods, files)
+        view = observation.stored_view(
+            await self._children.get("ConfigMap", cluster.view_config_map)
+        )
+        sets = {region: await self._stateful_set(region) for region in regions}
+        pools = observation.pools(cluster, sets, pods, view, answers, self._now)
+
+        if cluster.spec.paused:
+            step = rollout.obstacle(pools, view is not None) or rollout.DONE
+        else:
+            step = rollout.plan(pools, view is not None)
+            try:
+                if blocked:
+                    raise blocked
+                await self._put_client_secrets(regions, files, answers)
+                step = await self._take(step)
+                await self._put_monitor()
+            except Blocked as error:
+                step = Step(error.reason, error.message, stuck=True)
+        await self._report(pools, step, credentials.expiry(files))
+        return step
+
+    async def _regions(self) -> list[str]:
+        """Those in the spec, and those that have left it but still have a StatefulSet."""
+        wanted = [region.name for region in self._cluster.spec.regions]
+        present = map(observation.region_of, await self._children.all("StatefulSet"))
+        return list(dict.fromkeys([*wanted, *filter(None, present)]))
+
+    async def _stateful_set(self, region: str) -> Object | None:
+        return await self._children.get("StatefulSet", self._cluster.regional(region))
+
+    async def _files(self, secret: str) -> credentials.Files:
+        return secrets.files_of(await self._children.get("Secret", secret))
+
+    async def _users_files(self, secret: str | None) -> credentials.Files | None:
+        found = await self._api.get("Secret", self._cluster.namespace, secret) if secret else None
+        return secrets.files_of(found) if found else None
+
+    async def _put_credentials(self, regions: list[str]) -> None:
+        cluster = self._cluster
+        await self._children.all("Secret")  # one call instead of one for each
+        stored = [
+            await self._files(cluster.credentials_secret),
+            await self._files(cluster.node_secret),
+        ]
+        files = credentials.renew(
+            cluster,
+            regions,
+            stored,
+            self._now,
+            own_token=await self._users_files(cluster.spec.auth.secret_name),
+            own_tls=await self._users_files(cluster.spec.tls.secret_name),
+        )
+        for secret in secrets.credential_secrets(cluster, files):
+            await self._children.put(secret)
+        for key, reason, message in (
+            (credentials.CERTIFICATE, "CertificateIssued", "The pods have a new certificate"),
+            (credentials.CA, "AuthorityIssued", "The client Secrets have a new CA certificate"),
+            (credentials.TOKEN, "TokenIssued", "The pods have a new token"),
+        ):
+            if key in files and all(files[key] != copy.get(key) for copy in stored):
+                await self._tell(reason, message)
+
+    async def _put_children(self, regions: list[str], pods: list[Object]) -> None:
+        cluster = self._cluster
+        await self._children.all("Service")
+        for manifest in (
+            membership.view(cluster),
+            *membership.access(cluster),
+            membership.disruption_budget(cluster),
+            network.network_policy(cluster),
+            network.peers_service(cluster),
+            *(network.client_service(cluster, region) for region in (None, *regions)),
+        ):
+            await self._children.put(manifest)
+        for region in cluster.spec.regions:
+            replicas = await self._present_size(region.name, pods)
+            await self._children.put(statefulset.stateful_set(cluster, region, replicas))
+
+    async def _present_size(self, region: str, pods: list[Object]) -> int:
+        """Only the planner changes a size. A deleted StatefulSet comes back as large as it was."""
+        if live := await self._stateful_set(region):
+            return int(live["spec"]["replicas"])
+        orphans = observation.pods_in(self._cluster, region, pods)
+        sizes = [observation.ordinal_of(pod) + 1 for pod in orphans]
+        sizes += [
+            seen["replicas"] for seen in self._previous.get("regions", []) if seen["name"] == region
+        ]
+        return max(sizes, default=0)
+
+    async def _put_client_secrets(
+        self, regions: list[str], files: credentials.Files, answers: dict[str, Answer]
+    ) -> None:
+        cluster = self._cluster
+        published = (await self._files(cluster.client_secret())).get(secrets.TOKEN_VARIABLE, b"")
+        token = credentials.token_to_publish(
+            credentials.tokens(files),
+            published.decode(errors="replace"),
+            [answer.token for answer in answers.values() if answer.token],
+        )
+        for region in (None, *regions):
+            secret = secrets.client_secret(cluster, region, token, files.get(credentials.CA))
+            await self._children.put(secret)
+
+    async def _put_monitor(self) -> None:
+        if self._cluster.spec.monitoring.pod_monitor:
+            await self._children.put(network.pod_monitor(self._cluster))
+        else:
+            await self._children.delete("PodMonitor", self._cluster.name)
+
+    async def _take(self, step: Step) -> Step:
+        """Carry out the step's action, and return what there is to report."""
+        cluster = self._cluster
+        match step.action:
+            case None:
+                return step
+            case Resize(sizes):
+                for region, replicas in sizes.items():
+                    if live := await self._stateful_set(region):
+                        await self._children.put(
+                            statefulset.resized(cluster, region, live, replicas)
+                        )
+            case Replace(pod) if pod.member:
+                # An eviction, because a drain may have taken another pod since they were listed.
+                if not await self._api.evict(cluster.namespace, pod.name, pod.uid):
+                    message = f"The disruption budget does not yet allow replacing pod {pod.name}"
+                    return Step("WaitingForBudget", message)
+            case Replace(pod):
+                await self._api.delete("Pod", cluster.namespace, pod.name, pod.uid)
+            case Retire(region):
+                await self._children.delete("Secret", cluster.client_secret(region))
+                await self._children.delete("Service", cluster.regional(region))
+                # Last, as it is what tells a later pass that the region existed.
+                await self._children.delete("StatefulSet", cluster.regional(region))
+        metrics.STEPS.labels(step.reason).inc()
+        return step
+
+    async def _report(self, pools: list[Pool], step: Step, expiry: datetime | None) -> None:
+        cluster = self._cluster
+        current = status.build(cluster, pools, step, expiry, self._previous, self._now)
+        metrics.record(cluster.namespace, cluster.name, current, expiry)
+        if step.action or status.news(self._previous, current):
+            await self._tell(step.reason, step.message, warning=status.holds(current, "Degraded"))
+        if current != self._previous:
+            await self._api.replace_status(self._resource | {"status": current})
+
+    async def _tell(self, reason: str, message: str, *, warning: bool = False) -> None:
+        cluster = self._cluster
+        level = logging.WARNING if warning else logging.INFO
+        log.log(
+            level,
+            "%s/%s: %s: %s",
+            cluster.namespace,
+            cluster.name,
+            reason,
+            " ".join(message.split()),
+        )
+        try:
+            await self._api.create(
+                status.event(cluster, reason, message, self._now, warning=warning)
+            )
+        except ApiError as error:
+            log.warning("Could not post that as an Event: %s", error)

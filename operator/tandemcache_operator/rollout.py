@@ -1,0 +1,220 @@
+"""Decides the one next step from a cluster as it is towards its spec.
+
+It remembers nothing, so an operator that starts half-way through a change carries on with it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Report:
+    """What a pod says of itself and of the cluster."""
+
+    state: str
+    detail: str = ""
+    epoch: int
+    members: frozenset[str]
+    healthy: bool  # and no member is leaving or silent
+    short_of_room: bool = False
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Pod:
+    name: str
+    uid: str
+    ordinal: int
+    outdated: bool = False
+    running: bool = True
+    ready: bool = True
+    terminating: bool = False
+    overdue: bool = False  # terminating for longer than its grace period, so its host is gone
+    in_view: bool = True  # the stored view has its name, though perhaps from its predecessor
+    report: Report | None = None
+    trouble: str = ""  # why it will not get ready by itself
+    silence: str = ""  # why there is no report
+
+    @property
+    def member(self) -> bool:
+        """Whether it may hold entries. In doubt it does."""
+        if self.report:
+            return self.report.state not in ("joining", "left")
+        return self.running and (self.in_view or self.ready)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Pool:
+    """A region's StatefulSet."""
+
+    region: str
+    name: str
+    wanted: int  # 0 once the region has left the spec
+    replicas: int
+    pods: tuple[Pod, ...] = ()
+    current: bool = True  # its controller has seen its newest template
+
+    def pod(self, ordinal: int) -> Pod | None:
+        return next((pod for pod in self.pods if pod.ordinal == ordinal), None)
+
+
+@dataclass(frozen=True, slots=True)
+class Resize:
+    replicas: dict[str, int]  # by region
+
+
+@dataclass(frozen=True, slots=True)
+class Replace:
+    pod: Pod
+
+
+@dataclass(frozen=True, slots=True)
+class Retire:
+    region: str
+
+
+Action = Resize | Replace | Retire
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """What to do now. With no action, it says what the cluster waits for."""
+
+    reason: str
+    message: str
+    action: Action | None = None
+    stuck: bool = field(default=False, kw_only=True)  # waiting alone is unlikely to help
+
+
+DONE = Step("Healthy", "Every pod is up to date and a member, and every partition has its copies")
+_SHORT_OF_ROOM = Step(
+    "ShortOfRoom",
+    "Some partitions lack a copy because no pod has room for it; add replicas or delete entries",
+    stuck=True,
+)
+
+
+def plan(pools: Sequence[Pool], view_stored: bool) -> Step:
+    if stale := next((pool for pool in pools if not pool.current), None):
+        return Step("WaitingForStatefulSet", f"StatefulSet {stale.name} is being updated")
+    if step := _harmless_step(pools):
+        return step
+    wait = obstacle(pools, view_stored)
+    if wait and wait is not _SHORT_OF_ROOM:
+        return wait
+    # Growing comes first and shrinking last, so that the entries always have the most room.
+    return _grow(pools) or wait or _roll(pools) or _shrink(pools) or DONE
+
+
+def unfinished(pools: Sequence[Pool]) -> bool:
+    """Whether steps remain to be taken."""
+    return any(
+        not pool.current or pool.replicas != pool.wanted or any(pod.outdated for pod in pool.pods)
+        for pool in pools
+    )
+
+
+def obstacle(pools: Sequence[Pool], view_stored: bool) -> Step | None:
+    """Why no member may be touched now. None: the cluster is healthy with exactly its pods."""
+    waits = [wait for pool in pools for wait in _pod_waits(pool)]
+    if waits:
+        return max(waits, key=lambda wait: wait.stuck)
+    pods = [pod for pool in pools for pod in pool.pods if pod.ordinal < pool.replicas]
+    if not pods:
+        return Step("WaitingForPod", "The cluster has no pods")
+    expected = {pod.name for pod in pods}
+    reports = [pod.report for pod in pods if pod.report]
+    for report in reports:
+        if absent := sorted(expected - report.members):
+            return Step("WaitingForMembers", f"Pod {absent[0]} is not yet known to every member")
+        if extra := sorted(report.members - expected):
+            return Step("WaitingForMembers", f"Member {extra[0]} has not yet left")
+    if not view_stored:
+        return Step("WaitingForView", "The members have not yet stored their view again")
+    if len({report.epoch for report in reports}) > 1 or not all(
+        report.healthy or report.short_of_room for report in reports
+    ):
+        return Step("Rebalancing", "Partitions are being copied between members")
+    return _SHORT_OF_ROOM if any(report.short_of_room for report in reports) else None
+
+
+def _pod_waits(pool: Pool) -> Iterator[Step]:
+    for ordinal in range(pool.replicas):
+        if pod := pool.pod(ordinal):
+            if why := _not_serving(pod):
+                stuck = pod.overdue or bool(pod.trouble)
+                yield Step(
+                    "PodFailing" if stuck else "WaitingForPod", f"Pod {pod.name} {why}", stuck=stuck
+                )
+        else:
+            yield Step("WaitingForPod", f"Pod {pool.name}-{ordinal} does not exist yet")
+    for pod in pool.pods:
+        if pod.ordinal >= pool.replicas and not pod.overdue:
+            yield Step("WaitingForPod", f"Pod {pod.name} is leaving")
+
+
+def _not_serving(pod: Pod) -> str | None:
+    if pod.terminating:
+        return "does not terminate; its host may be down" if pod.overdue else "is leaving"
+    if pod.trouble:
+        return pod.trouble
+    if not pod.running:
+        return "is starting"
+    if pod.report and pod.report.state != "serving":
+        return ": ".join(filter(None, [f"is in state {pod.report.state}", pod.report.detail]))
+    if not pod.ready:
+        return "is not ready"
+    return None if pod.report else f"does not tell its status: {pod.silence}"
+
+
+def _harmless_step(pools: Sequence[Pool]) -> Step | None:
+    """A step that touches no member, and so need not wait for health. It may well restore it."""
+    sizes = {pool.region: pool.wanted for pool in pools if pool.replicas != pool.wanted}
+    if sizes and not any(pod.member for pool in pools for pod in pool.pods):
+        return Step("Creating", "Starting all pods, as there is no member yet", Resize(sizes))
+    for pool in pools:
+        if pool.wanted == pool.replicas == 0 and all(pod.overdue for pod in pool.pods):
+            return Step("RemovingRegion", f"Removing region {pool.region}", Retire(pool.region))
+        last = pool.pod(pool.replicas - 1)
+        if pool.replicas > _target(pool, pools) and not (last and last.member):
+            return _remove_last(pool)
+        for pod in pool.pods:
+            if pod.outdated and not (pod.member or pod.terminating) and pod.ordinal < pool.replicas:
+                message = f"Replacing pod {pod.name}, which is outdated and no member"
+                return Step("Rolling", message, Replace(pod))
+    return None
+
+
+def _target(pool: Pool, pools: Sequence[Pool]) -> int:
+    """A cluster of one pod gets a second for a roll, to hold the entries meanwhile."""
+    first = pool.pod(0)
+    lone = pool.wanted == sum(other.wanted for other in pools) == 1
+    return 2 if lone and first and first.outdated and first.member else pool.wanted
+
+
+def _grow(pools: Sequence[Pool]) -> Step | None:
+    short = [pool for pool in pools if pool.replicas < _target(pool, pools)]
+    if not short:
+        return None
+    pool = min(short, key=lambda pool: pool.replicas)
+    message = f"Adding pod {pool.name}-{pool.replicas}"
+    return Step("ScalingOut", message, Resize({pool.region: pool.replicas + 1}))
+
+
+def _roll(pools: Sequence[Pool]) -> Step | None:
+    outdated = [
+        pod for pool in pools for pod in pool.pods if pod.outdated and pod.ordinal < pool.wanted
+    ]
+    if not outdated:
+        return None
+    pod = max(outdated, key=lambda pod: pod.ordinal)
+    return Step("Rolling", f"Replacing pod {pod.name}", Replace(pod))
+
+
+def _shrink(pools: Sequence[Pool]) -> Step | None:
+    surplus = [pool for pool in pools if pool.replicas > pool.wanted]
+    return _remove_last(max(surplus, key=lambda pool: pool.replicas)) if surplus else None
+
+
+def _remove_last(pool: Pool) -> Step:
+    last = pool.replicas - 1
+    return Step("ScalingIn", f"Removing pod {pool.name}-{last}", Resize({pool.region: last}))

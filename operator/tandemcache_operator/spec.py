@@ -1,0 +1,164 @@
+"""A CacheCluster as the operator reads it, and the names that derive from it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+from msgspec import field
+
+GROUP = "tandemcache.io"
+API_VERSION = f"{GROUP}/v1alpha1"
+KIND = "CacheCluster"
+
+CLIENT_PORT = 7400
+PEER_PORT = 7401
+METRICS_PORT = 7402
+
+Object = dict[str, Any]
+"""A Kubernetes object, or a part of one, as in its JSON."""
+
+
+class Blocked(Exception):
+    """The operator cannot carry out the spec until a person mends something."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+        self.message = message
+
+
+class _Section(msgspec.Struct, frozen=True, rename="camel"):
+    """The API server has validated these fields, and fills in the same defaults."""
+
+
+class Resources(_Section, frozen=True):
+    requests: dict[str, str | int] = {}
+    limits: dict[str, str | int] = {}
+
+
+class Region(_Section, frozen=True):
+    name: str
+    replicas: int = 2
+    node_selector: dict[str, str] | None = None
+    tolerations: list[Object] = []
+    resources: Resources = field(default_factory=Resources)
+
+
+class Tls(_Section, frozen=True):
+    enabled: bool = True
+    secret_name: str | None = None
+    certificate_duration: str = "2160h"
+
+
+class Auth(_Section, frozen=True):
+    enabled: bool = True
+    secret_name: str | None = None
+    token_generation: int = 1
+
+
+class Logging(_Section, frozen=True):
+    level: str = "info"
+    format: str = "text"
+
+
+class Monitoring(_Section, frozen=True):
+    pod_monitor: bool = False
+    interval: str = "30s"
+    labels: dict[str, str] = {}
+
+
+class Spec(_Section, frozen=True):
+    regions: list[Region]
+    memory: str | int = "512Mi"
+    image: str | None = None
+    image_pull_policy: str = "IfNotPresent"
+    image_pull_secrets: list[Object] = []
+    priority_class_name: str | None = None
+    pod_labels: dict[str, str] = {}
+    pod_annotations: dict[str, str] = {}
+    tls: Tls = Tls()
+    auth: Auth = Auth()
+    logging: Logging = Logging()
+    monitoring: Monitoring = field(default_factory=Monitoring)
+    paused: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Installation:
+    """What the operator was started with."""
+
+    node_image: str
+    cluster_domain: str = "cluster.local"
+
+
+@dataclass(frozen=True, slots=True)
+class Cluster:
+    namespace: str
+    name: str
+    uid: str
+    generation: int
+    spec: Spec
+    installation: Installation
+
+    @classmethod
+    def parse(cls, resource: Object, installation: Installation) -> "Cluster":
+        meta = resource["metadata"]
+        spec = msgspec.convert(resource["spec"], Spec)
+        return cls(
+            meta["namespace"], meta["name"], meta["uid"], meta["generation"], spec, installation
+        )
+
+    @property
+    def image(self) -> str:
+        return self.spec.image or self.installation.node_image
+
+    @property
+    def peers_service(self) -> str:
+        return f"{self.name}-peers"
+
+    @property
+    def view_config_map(self) -> str:
+        return f"{self.name}-view"
+
+    @property
+    def node_account(self) -> str:
+        return f"{self.name}-node"
+
+    @property
+    def node_secret(self) -> str:
+        return f"{self.name}-node"
+
+    @property
+    def credentials_secret(self) -> str:
+        return f"{self.name}-credentials"
+
+    def client_secret(self, region: str | None = None) -> str:
+        return f"{self.name}-client-{region}" if region else f"{self.name}-client"
+
+    def regional(self, region: str | None) -> str:
+        """The name of a region's StatefulSet and Service, or of the Service over all regions."""
+        return f"{self.name}-{region}" if region else self.name
+
+    def service_host(self, region: str | None = None) -> str:
+        return f"{self.regional(region)}.{self.namespace}.svc"
+
+    def pod_host(self, pod: str) -> str:
+        """A name that a pod's successor inherits."""
+        return f"{pod}.{self.peers_service}.{self.namespace}.svc"
+
+    def url(self, host: str) -> str:
+        return f"{'https' if self.spec.tls.enabled else 'http'}://{host}:{CLIENT_PORT}"
+
+    def required_hosts(self) -> list[str]:
+        """The names by which members and the client Secrets reach a pod."""
+        services = [self.service_host(region.name) for region in self.spec.regions]
+        return [self.service_host(), *services, self.pod_host("*")]
+
+    def all_hosts(self, regions: Iterable[str]) -> list[str]:
+        """Also the shorter and longer forms that people type, and the name of a port-forward."""
+        hosts = [self.pod_host("*")]
+        hosts += [self.service_host(region) for region in (None, *regions)]
+        short = [host.rsplit(".", cut)[0] for host in hosts[1:] for cut in (1, 2)]
+        long = [f"{host}.{self.installation.cluster_domain}" for host in hosts]
+        return [*hosts, *short, *long, "localhost"]
