@@ -51,7 +51,9 @@ class Address:
             host, port = (parts.hostname or "").encode("idna").decode(), parts.port
             if not re.fullmatch(r"[\w.:%-]+", host) or port == 0 or parts.query or parts.fragment:
                 raise ValueError
-            if not re.fullmatch(r"[!-~]*", parts.path):
+            if host in _SCHEMES and not has_scheme:  # as in "http:/host"
+                raise ValueError
+            if not re.fullmatch(r"(/[!-.0-~]+)*/*", parts.path):
                 raise ValueError
         except ValueError:
             shown = url.partition("?")[0]  # what follows may be a secret

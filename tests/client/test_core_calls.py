@@ -40,6 +40,16 @@ def test_the_floor_stays_at_the_oldest_unfinished_write(rig):
     assert (third.floor, rig.gateway.one(wire.Write).floor) == (first.id, third.id)
 
 
+def test_a_renewal_raises_the_floor_only_past_writes_that_are_finished(rig):
+    put(rig)
+    rig.advance(0.6)
+    write = rig.gateway.one(wire.Write)
+    assert rig.gateway.frames[-1][0].floor == write.id
+    rig.gateway.reply(wire.Done(write.id, True, 1))
+    rig.advance(0.6)
+    assert rig.gateway.frames[-1][0].floor == write.id + 1
+
+
 def test_a_write_is_sent_again_unchanged_on_the_next_session(rig):
     task = put(rig)
     original = rig.gateway.one(wire.Write)
@@ -76,7 +86,7 @@ def test_silence_leaves_a_write_unknown_and_a_read_unavailable(rig):
     assert len(rig.engine.calls) == 0
 
 
-@pytest.mark.parametrize("later", [wire.Code.RETRY, wire.Code.LIMIT_EXCEEDED])
+@pytest.mark.parametrize("later", [wire.Code.RETRY, wire.Code.LIMIT_EXCEEDED, wire.Code.INVALID])
 @pytest.mark.parametrize("lost", ["with its link", "by its gateway"])
 def test_no_later_refusal_clears_the_doubt_about_a_lost_copy(rig, lost, later):
     task = put(rig)
@@ -142,5 +152,5 @@ def test_closing_says_goodbye_and_fails_calls_truthfully(rig):
     sent, gateway = put(rig), rig.gateway
     rig.engine.close()
     rig.settle()
-    assert gateway.closed and gateway.frames[-1] == [wire.Goodbye()]
+    assert gateway.closed and gateway.frames[-1] == [wire.Goodbye(floor=2)]
     assert (type(sent.error), type(put(rig).error)) == (OutcomeUnknown, Unavailable)

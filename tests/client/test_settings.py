@@ -32,7 +32,18 @@ def test_a_url_may_be_typed_in_many_ways(typed, urls):
 
 @pytest.mark.parametrize(
     "typed",
-    ["", [], "redis://a", "http://", "a:port", "a:70000", "http//a:1", "u:secret@a", "a?t=secret"],
+    [
+        "",
+        [],
+        "redis://a",
+        "http://",
+        "a:port",
+        "a:70000",
+        "http//a:1",
+        "http:/a",
+        "u:secret@a",
+        "a?t=secret",
+    ],
 )
 def test_a_wrong_url_gets_one_line_without_its_secrets(typed):
     with pytest.raises(ValueError, match="URL") as raised:

@@ -75,6 +75,11 @@ class Calls:
     def __len__(self) -> int:
         return len(self._unfinished)
 
+    @property
+    def floor(self) -> int:
+        """No write with a lower id will be sent again."""
+        return next(iter(self._writes), self._last_id + 1)
+
     def add(self, call: Call) -> None:
         if self._closed:
             call.finish(error=Unavailable(CLOSED))
@@ -88,7 +93,7 @@ class Calls:
         self._unfinished[number] = call
         if type(message) in _WITH_FLOOR:
             self._writes[number] = None
-            message.floor = next(iter(self._writes))
+            message.floor = self.floor
         self.queue.append(call)
 
     def remove(self, call: Call) -> None:
@@ -145,9 +150,9 @@ class Calls:
             call.refusals += 1
             call.refusal = reply.message
             self._resting.append((self._now() + pause, call))
-        elif reply.code is wire.Code.LIMIT_EXCEEDED:
-            # A limit stops this copy, but says nothing about an earlier one.
-            self._give_up(call, LimitExceeded(reply.message))
+        elif reply.code in (wire.Code.LIMIT_EXCEEDED, wire.Code.INVALID):
+            # That stops this copy, but says nothing about an earlier one.
+            self._give_up(call, wire.ERRORS[reply.code](reply.message))
         else:
             call.finish(error=wire.ERRORS[reply.code](reply.message))
             self.remove(call)
@@ -190,7 +195,7 @@ class Calls:
         self._closed = True
         self.fail(Unavailable(CLOSED))
 
-    def _give_up(self, call: Call, cause: Error) -> None:
+    def _give_up(self, call: Call, cause: Exception) -> None:
         call.lose()
         if call.doubt is not None:
             cause = OutcomeUnknown(f"the call may or may not have taken effect: {cause}")

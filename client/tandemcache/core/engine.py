@@ -117,16 +117,16 @@ class Engine:
 
     def reconnect(self) -> None:
         """End all sessions. This also repairs an engine that an exception left half-way."""
-        self._on_session_ended()
-        self.gateways.current = None
         for session in list(self.gateways.sessions.values()):
             self.gateways.end(session)
+        self._on_session_ended()
+        self.gateways.current = None
 
     def close(self) -> None:
         self.closed = True
+        self.calls.close()
         self.reconnect()
         self.caches.detach_all()
-        self.calls.close()
         self._fail_connecting(Unavailable(CLOSED), inf)
 
     def _on_notice(self, session: Session, reply: wire.Reply) -> None:
@@ -180,10 +180,10 @@ class Engine:
     def _renew(self, now: float) -> None:
         for session in self.gateways.sessions.values():
             if session.asked is None and now >= session.renew_at:
-                counts = self.caches.take_counts() if session is self.gateways.current else ()
+                counts = self.caches.take_counts() if session is self.gateways.current else (0, 0)
                 session.renewal += 1
                 session.asked = now
-                session.outbox.append(wire.Renew(session.renewal, *counts))
+                session.outbox.append(wire.Renew(session.renewal, *counts, self.calls.floor))
 
     def _fail(self, session: Session, error: Error) -> None:
         self.gateways.fail(session, error)
@@ -198,6 +198,7 @@ class Engine:
                 step.finish(error=type(problem)(str(problem)))
         self.connecting = [step for step in self.connecting if not step.done]
 
-    def _on_session_ended(self) -> None:
+    def _on_session_ended(self) -> wire.Goodbye:
         self.caches.on_session_ended()
         self.calls.on_session_ended()
+        return wire.Goodbye(self.calls.floor)

@@ -46,9 +46,9 @@ class _Setback:
 
 class Gateways:
     def __init__(
-        self, urls: Sequence[str], host: Host, hello: wire.Hello, on_end: Callable[[], None]
+        self, urls: Sequence[str], host: Host, hello: wire.Hello, on_end: Callable[[], wire.Goodbye]
     ) -> None:
-        """`on_end` is called when the current session ends, before its goodbye is sent."""
+        """`on_end` is called when the current session ends, and returns its last message."""
         self._given = list(dict.fromkeys(urls))
         self._learned: list[str] = []
         self._host = host
@@ -107,12 +107,13 @@ class Gateways:
         self._learn(session)
 
     def end(self, session: Session) -> None:
+        goodbye = wire.Goodbye()
         if session is self.current:
-            self._on_end()
+            goodbye = self._on_end()
             self.current = None
         self.sessions.pop(session.link, None)
         if session.cluster is not None:
-            session.link.send([*session.outbox[-limits.MAX_IN_FLIGHT :], wire.Goodbye()])
+            session.link.send([*session.outbox[-limits.MAX_IN_FLIGHT :], goodbye])
         session.link.close()
 
     def fail(self, session: Session, error: Error) -> None:
