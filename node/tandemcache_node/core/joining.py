@@ -9,14 +9,15 @@ from tandemcache.clock import DRIFT
 from tandemcache_node.core.arbitration import Arbitration
 from tandemcache_node.core.context import Context
 from tandemcache_node.core.messages import Door, Knock
-from tandemcache_node.core.settings import HEARTBEAT, LAST_COPY_WAIT
-from tandemcache_node.core.view import Chain, View
+from tandemcache_node.core.settings import HEARTBEAT, LAST_COPY_WAIT, PROMISE
+from tandemcache_node.core.view import Chain, Member, View
 
 log = logging.getLogger(__name__)
 
 POLL = 1.0
 FRESH = 1.0  # for how long an answer shows that a member can be reached
-COMPLAIN_AFTER = 10.0
+COMPLAIN_AFTER = 5.0
+COMPLAIN_AGAIN = 30.0
 
 
 class Joining:
@@ -30,12 +31,13 @@ class Joining:
         self._last_answer = context.now()
         self._next_knock = -math.inf
         self._ready = False
-        self._complained = False
+        self._complain_at = context.now() + COMPLAIN_AFTER
 
     @property
     def predecessor(self) -> int:
-        member = self._view.named(self._context.me.name) if self._view else None
-        return member.id if member else 0
+        """The member with this node's name, unless that one has shown that it is alive."""
+        member = self._namesake()
+        return member.id if member and not self._is_reached(member, PROMISE) else 0
 
     def learn(self, view: View | None) -> None:
         """Take note of a view that this node is not in."""
@@ -58,8 +60,8 @@ class Joining:
                 self._arbitration.read()
         if view and now >= self._next_knock:
             self._knock(view, now)
-        if not self._complained and now - self._last_answer > COMPLAIN_AFTER:
-            self._complained = True
+        if now >= self._complain_at:
+            self._complain_at = now + COMPLAIN_AGAIN
             log.warning("cannot join yet: %s", self.detail())
 
     def on_door(self, door: Door) -> None:
@@ -69,7 +71,7 @@ class Joining:
         now = self._context.now()
         if view.member(door.sender):
             self._answered[door.sender] = self._last_answer = now
-            if not self._ready and not self._unreached(view, now):
+            if not self._ready and not self._unreached(view):
                 self._knock(view, now)
         elif view.member(door.predecessor):
             self._succeeded.add(door.predecessor)
@@ -80,7 +82,9 @@ class Joining:
             return "waiting for the arbiter"
         if view is None or not view.members:
             return "claiming the empty view"
-        unreached = self._unreached(view, self._context.now())
+        if (namesake := self._namesake()) and not self.predecessor:
+            return f"the member at {namesake.address} has the same --name, and is running"
+        unreached = self._unreached(view)
         names = ", ".join(unreached)
         if not unreached:
             return "waiting to be admitted"
@@ -93,17 +97,22 @@ class Joining:
             "say so with `tandemcache remove-member NAME`"
         )
 
-    def _unreached(self, view: View, now: float) -> list[str]:
-        return [m.name for m in view.members if now - self._answered.get(m.id, -math.inf) > FRESH]
+    def _namesake(self) -> Member | None:
+        return self._view.named(self._context.me.name) if self._view else None
+
+    def _is_reached(self, member: Member, within: float = FRESH) -> bool:
+        return self._context.now() - self._answered.get(member.id, -math.inf) <= within
+
+    def _unreached(self, view: View) -> list[str]:
+        return [member.name for member in view.members if not self._is_reached(member)]
 
     def _knock(self, view: View, now: float) -> None:
         context = self._context
         self._next_knock = now + HEARTBEAT
-        self._ready = not self._unreached(view, now)
-        predecessor = self.predecessor
-        knock = Knock(context.me, view.cluster, view.epoch, predecessor, self._ready)
+        self._ready = not self._unreached(view)
+        knock = Knock(context.me, view.cluster, view.epoch, self.predecessor, self._ready)
         for member in view.members:
-            if member.id != predecessor:
+            if member.address != context.me.address:
                 context.host.network.signal(member, knock)
 
     def _may_found(self, now: float) -> bool:
@@ -116,7 +125,9 @@ class Joining:
         if not predecessor:
             return False  # a lone member's lease has no end
         if all(m.id == predecessor or m.id in self._succeeded for m in view.members):
-            return True
+            # At another address the predecessor may yet answer, if it is running after all.
+            replaced = any(m.address == self._context.me.address for m in view.members)
+            return replaced or now - self._last_answer > PROMISE
         waited = min(now - self._last_answer, self._arbitration.steady_for())
         return waited * DRIFT >= LAST_COPY_WAIT
 

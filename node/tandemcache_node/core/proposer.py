@@ -29,7 +29,7 @@ class Proposer:
         self._context = context
         self._leases = leases
         self._arbitration = arbitration
-        self._dead: set[int] = set()
+        self._succeeded: dict[int, float] = {}  # when a successor last said that it is dead
         self._newcomers: dict[str, tuple[Member, float]] = {}
         self._reports: dict[int, Report] = {}
         self._reports_changed = False
@@ -39,7 +39,7 @@ class Proposer:
         self.renewal_due = False  # the epoch's versions are running out
 
     def enter(self) -> None:
-        self._dead &= self._context.others.keys()
+        self._succeeded = {m: at for m, at in self._succeeded.items() if m in self._context.others}
         self._newcomers = {}
         self._reports = {}
         self._restore = self.renewal_due = False
@@ -48,9 +48,10 @@ class Proposer:
         context = self._context
         # The knock names the member that its sender found dead, so an old knock that was slow
         # to arrive proves nothing about a later member of that name.
-        if knock.predecessor in context.others and knock.predecessor not in self._dead:
-            context.note("successor_appeared")
-            self._dead.add(knock.predecessor)
+        if knock.predecessor in context.others:
+            if knock.predecessor not in self._succeeded:
+                context.note("successor_appeared")
+            self._succeeded[knock.predecessor] = context.now()
         if (
             knock.ready
             and knock.epoch == context.epoch
@@ -77,12 +78,20 @@ class Proposer:
             log.warning("the arbiter lost view %d: storing it again", context.epoch)
             arbitration.swap(arbitration.stored, context.view)
             return
-        gone = self._leases.silent(now) | self._dead
+        gone = self._leases.silent(now) | self._dead(now)
         proposal = self._propose(gone, now)
         if proposal is not None:
             arbitration.swap(context.view, proposal)
         elif now - arbitration.answered_at >= (TROUBLED_POLL if gone else IDLE_POLL):
             arbitration.read()
+
+    def _dead(self, now: float) -> set[int]:
+        """A member that still answers has no successor, but a twin that someone started."""
+        return {
+            member
+            for member, at in self._succeeded.items()
+            if now - at <= SILENCE and not self._leases.answered_lately(member, now)
+        }
 
     def _propose(self, gone: set[int], now: float) -> View | None:
         context = self._context
@@ -110,11 +119,12 @@ class Proposer:
         view = context.view
         if not all(m in gone or leases.answered_lately(m, now) for m in context.others):
             return None
-        silence = min((leases.silence(m, now) for m in gone - self._dead), default=math.inf)
+        dead = self._dead(now)
+        silence = min((leases.silence(m, now) for m in gone - dead), default=math.inf)
         if 2 * len(gone) > len(view.members) and silence < SILENCE + SMALLER_SIDE_DELAY:
             return None
         synced = self._synced()
-        last_copies = placement.last_copies(view, gone, synced) - self._dead
+        last_copies = placement.last_copies(view, gone, synced) - dead
         if last_copies:
             waited = min(leases.silence(m, now) for m in last_copies)
             if min(waited, self._arbitration.steady_for()) * DRIFT < LAST_COPY_WAIT:
