@@ -54,7 +54,8 @@ def _one_by_one(frame: bytes | bytearray) -> Iterator[list[wire.Request] | wire.
 
 def _too_many_keys(message: msgspec.Raw) -> wire.Failed | None:
     fields = _split(message)
-    for field in map(memoryview, fields[2:]):
+    for raw in fields[2:]:
+        field = memoryview(raw)
         if field[0] == _ARRAY_32:
             try:
                 check_bulk(int.from_bytes(field[1:5]))

@@ -103,7 +103,6 @@ class Server:
         if driver.node.left:
             clients.close()
             await self._finish(site)
-            log.info("left the cluster")
         del chores  # the loop holds its tasks only weakly
         return self._status
 
@@ -145,7 +144,6 @@ class Server:
             await asyncio.sleep(PULSE)
             self._driver.call(self._network.pulse)
             self._driver.call(self._peer_port.pulse)
-            self._driver.call(self._sessions.outflow.sweep)
 
     def _revoke(self) -> None:
         self._sessions.revoke(self._credentials.current.admits)

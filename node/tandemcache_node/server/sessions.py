@@ -10,9 +10,10 @@ from tandemcache.limits import KIB
 from tandemcache.wire import decode_requests, encode
 from tandemcache_node.server import websocket
 from tandemcache_node.server.batches import BATCH_BYTES, BATCH_MESSAGES, UNDECODABLE, batches
-from tandemcache_node.server.buffers import Intake, Outflow
 from tandemcache_node.server.driver import Driver
+from tandemcache_node.server.intake import Intake
 from tandemcache_node.server.logs import Sparing
+from tandemcache_node.server.outbox import Outbox
 from tandemcache_node.server.stream import RecordStream, Violation
 from tandemcache_node.server.websocket import (
     MASKED,
@@ -28,7 +29,7 @@ log = logging.getLogger(__name__)
 
 _SLICE = 0.002
 _LINGER = 2.0  # for a client to read the last frames
-_WORTH_COPYING = 16 * KIB
+_WORTH_KEEPING = 256 * KIB  # for that long
 _FAILURES = {
     CloseCode.TOO_BIG: wire.Code.LIMIT_EXCEEDED,
     CloseCode.TRY_LATER: wire.Code.RETRY,
@@ -43,7 +44,6 @@ class Sessions:
         self.driver = driver
         self.open: set[SessionSocket] = set()
         self.intake = Intake(max_memory)
-        self.outflow = Outflow(max_memory)
         self.complaints = Sparing(log)
 
     def revoke(self, valid: Callable[[bytes], bool]) -> None:
@@ -58,6 +58,8 @@ class Sessions:
 class SessionSocket(RecordStream):
     """The core's `SessionLink`. Making one raises whatever `Node.open_session` does."""
 
+    _outbox: Outbox
+
     def __init__(
         self, sessions: Sessions, peer: str, token: bytes, on_lost: Callable[[], None]
     ) -> None:
@@ -68,8 +70,6 @@ class SessionSocket(RecordStream):
         self._on_lost = on_lost
         self._node = sessions.driver.node
         self._fragments: bytearray | None = None
-        self._written = 0
-        self._behind = False
         self._linger: asyncio.TimerHandle | None = None
         self._session = self._node.open_session(self, peer=peer, internal=False)
 
@@ -77,7 +77,7 @@ class SessionSocket(RecordStream):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        self.transport.set_write_buffer_limits(high=16 * KIB)
+        self._outbox = Outbox(self.transport)
         self._sessions.open.add(self)
 
     def data_received(self, data: bytes) -> None:
@@ -105,66 +105,44 @@ class SessionSocket(RecordStream):
         return super().data_received(data)
 
     def pause_writing(self) -> None:
-        self._behind = True
-        self._sessions.outflow.fell_behind(self)
+        self._outbox.pause()
 
     def resume_writing(self) -> None:
-        self._behind = False
-        self._sessions.outflow.caught_up(self)
+        self._outbox.resume()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.stop()
         if self._linger is not None:
             self._linger.cancel()
         self._sessions.open.discard(self)
-        self.resume_writing()
         self._on_lost()
         self._end_session()
 
     # From the core
 
     def send(self, replies: list[wire.Reply]) -> None:
-        if self.closed:
-            return
-        frame = encode(replies)
-        size = len(frame)
-        self._written += size
-        try:
-            if size < _WORTH_COPYING:
-                self.transport.write(header(size) + frame)
-            else:
-                self.transport.writelines((header(size), frame))
-        except RuntimeError:
-            return  # the transport has closed, and `connection_lost` is on its way
-        if self._behind:
-            self._sessions.outflow.queued(size)
+        if not self.closed:
+            frame = encode(replies)
+            self._outbox.send(header(len(frame)), frame)
 
     def backlog(self) -> int:
-        return self.transport.get_write_buffer_size() if self._behind else 0
+        return self._outbox.backlog()
 
     def close(self, code: CloseCode = CloseCode.NORMAL) -> None:
         if self.closed:
             return
         self.stop()
         self.driver.loop.call_soon(self._end_session)
-        if not self.transport.is_closing():
-            # The client closes the socket. If the node did, with requests still unread, the
-            # reset could destroy the frames that say why.
-            self.transport.write(websocket.control(websocket.CLOSE, code.to_bytes(2)))
-            if self.transport.can_write_eof():
-                self.transport.write_eof()
-            self.throttle(False)
-        self._linger = self.driver.loop.call_later(_LINGER, self.transport.abort)
-
-    # From the bounds on memory
-
-    def delivered(self) -> int:
-        return self._written - self.backlog()
+        # The client closes the socket. If the node did, with requests still unread, the reset
+        # could destroy the frames that say why.
+        self._control(websocket.CLOSE, code.to_bytes(2))
+        self._outbox.end()
+        self.throttle(False)
+        patience = _LINGER if self.backlog() < _WORTH_KEEPING else 0.0
+        self._linger = self.driver.loop.call_later(patience, self.transport.abort)
 
     def shed(self, reason: str) -> None:
         self.refuse(BadFrame(reason, CloseCode.TRY_LATER))
-        if self._behind:
-            self.transport.abort()
 
     # The general path
 
@@ -176,14 +154,14 @@ class SessionSocket(RecordStream):
         if opcode == websocket.CLOSE:
             self.close()
             self.transport.close()
-        elif opcode == websocket.PING and not (self._behind or self.transport.is_closing()):
-            self.transport.write(websocket.control(websocket.PONG, payload))
+        elif opcode == websocket.PING and not self.backlog():
+            self._control(websocket.PONG, payload)
         elif opcode < websocket.CLOSE:
             frame = self._assemble(record[0], payload)
             for batch in () if frame is None else batches(frame):
                 if not isinstance(batch, wire.Failed):
                     self._deliver(batch)
-                elif self._behind:
+                elif self.backlog() > _WORTH_KEEPING:
                     raise BadFrame(batch.message, CloseCode.TOO_BIG)
                 else:
                     self.send([batch])
@@ -207,6 +185,9 @@ class SessionSocket(RecordStream):
     def stop(self) -> None:
         self._fragments = None
         super().stop()
+
+    def _control(self, opcode: int, payload: bytes) -> None:
+        self._outbox.send(header(len(payload), websocket.FINAL | opcode), payload)
 
     def _assemble(self, first: int, payload: bytes) -> bytes | bytearray | None:
         if (first & 0x7F == websocket.CONTINUATION) != (self._fragments is not None):

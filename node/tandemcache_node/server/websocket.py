@@ -52,10 +52,6 @@ def header(size: int, first: int = WHOLE_BINARY) -> bytes:
     return _long_header(first, LONG, size)
 
 
-def control(opcode: int, payload: bytes) -> bytes:
-    return header(len(payload), FINAL | opcode) + payload
-
-
 def frame_end(data: memoryview, start: int, assembled: int) -> int:
     """Check a frame's header. `assembled` bytes of its message came in earlier fragments."""
     if len(data) < start + 2:

@@ -8,14 +8,12 @@ from contextlib import suppress
 from aiohttp import web
 
 from tandemcache import wire
-from tandemcache.limits import KIB
 from tandemcache_node.server.driver import Driver
 from tandemcache_node.server.http.gateway import InternalSession, new_client_id
 from tandemcache_node.server.http.problems import Problem
 
 _CHECK = 1.0  # how often a quiet stream asks whether its last event was dropped
 _QUIET_CHECKS = 10  # between comments, which keep proxies from closing it
-_MAX_UNSENT = 256 * KIB
 
 
 class EventStream(InternalSession):
@@ -47,7 +45,7 @@ class EventStream(InternalSession):
             match reply:
                 case wire.Done(number=sequence):
                     self._sequence = sequence
-                case wire.Event(key=key, sequence=big_endian) if len(self._unsent) < _MAX_UNSENT:
+                case wire.Event(key=key, sequence=big_endian):
                     sequence = int.from_bytes(big_endian)
                     self._catch_up(sequence - 1)
                     self._add("clear" if key is None else "invalidate", key, sequence)
@@ -62,9 +60,7 @@ class EventStream(InternalSession):
         self._news.set()
 
     def backlog(self) -> int:
-        # The core drops and counts events for a session that is far behind. Its threshold suits
-        # sessions that also read large values, so a full stream reports more than it holds.
-        return len(self._unsent) * 8
+        return len(self._unsent)
 
     def close(self) -> None:
         super().close()

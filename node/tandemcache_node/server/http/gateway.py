@@ -135,7 +135,8 @@ class Gateway:
         if len(calls.waiting) >= MAX_IN_FLIGHT:
             detail = f"this node has its limit of {MAX_IN_FLIGHT:,} HTTP requests in flight"
             return wire.Failed(id, wire.Code.RETRY, detail)
-        answer = calls.waiting[id] = self._driver.loop.create_future()
+        answer: asyncio.Future[wire.Reply | None] = self._driver.loop.create_future()
+        calls.waiting[id] = answer
         calls.submit(request)
         return await answer
 

@@ -7,9 +7,8 @@ from typing import Any
 import msgspec
 
 from tandemcache import limits, wire
-from tandemcache_node.core.status import Status
+from tandemcache_node.core.status import CacheSubscriptions, Status, TransactionStatus
 from tandemcache_node.server.http import problems, values
-from tandemcache_node.server.http.reports import Subscriptions, Transactions
 from tandemcache_node.server.http.transactions import Transaction
 
 Json = dict[str, Any]
@@ -43,9 +42,11 @@ _WRITES = (*_READS, 504)
 
 @cache
 def document() -> Json:
-    _, schemas = msgspec.json.schema_components(
-        [Status, Subscriptions, Transactions, Transaction], "#/components/schemas/{name}"
+    (subscriptions, transactions, *_), schemas = msgspec.json.schema_components(
+        [dict[str, CacheSubscriptions], list[TransactionStatus], Status, Transaction],
+        ref_template="#/components/schemas/{name}",
     )
+    schemas |= {"Subscriptions": subscriptions, "Transactions": transactions}
     return {
         "openapi": "3.1.0",
         "info": {

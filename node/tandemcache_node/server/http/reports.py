@@ -7,19 +7,10 @@ import msgspec
 from aiohttp import web
 
 from tandemcache_node.core.node import Node
-from tandemcache_node.core.status import CacheSubscriptions, TransactionStatus
 from tandemcache_node.server.http.problems import Problem
 
 if TYPE_CHECKING:
     from tandemcache_node.server.http.metrics import Metrics
-
-
-class Subscriptions(msgspec.Struct):
-    caches: dict[str, CacheSubscriptions]
-
-
-class Transactions(msgspec.Struct):
-    transactions: list[TransactionStatus]
 
 
 class Reports:
@@ -40,12 +31,12 @@ class Reports:
         return _json(self._node.status())
 
     async def subscriptions(self, request: web.Request) -> web.Response:
-        return _json(Subscriptions(self._node.subscriptions()))
+        return _json(self._node.subscriptions())
 
     async def transactions(self, request: web.Request) -> web.Response:
         if not self._node.ready:
             raise self._not_serving()  # its table may lack a transaction that is in doubt
-        return _json(Transactions(self._node.transactions()))
+        return _json(self._node.transactions())
 
     async def metrics(self, request: web.Request) -> web.Response:
         from tandemcache_node.server.http.metrics import MEDIA_TYPE

@@ -9,6 +9,7 @@ from typing import cast
 
 from tandemcache_node.server.credentials import Secrets
 from tandemcache_node.server.options import Address, ip_of
+from tandemcache_node.server.outbox import Outbox
 from tandemcache_node.server.peers import handshake
 from tandemcache_node.server.peers.handshake import PREFIX, Challenge, Greeting, Proof, Refusal
 from tandemcache_node.server.stream import Violation
@@ -20,6 +21,7 @@ class Connection(asyncio.Protocol):
     """The dialler's end. After the handshake it reads only to learn that the listener lives."""
 
     transport: asyncio.Transport
+    outbox: Outbox
 
     def __init__(self, greeting: Greeting, token: bytes) -> None:
         loop = asyncio.get_running_loop()
@@ -33,7 +35,14 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        self.outbox = Outbox(self.transport)
         self.transport.write(handshake.record(self._greeting))
+
+    def pause_writing(self) -> None:
+        self.outbox.pause()
+
+    def resume_writing(self) -> None:
+        self.outbox.resume()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.lost.set()

@@ -8,7 +8,7 @@ from http import HTTPStatus
 from time import monotonic
 
 from tandemcache.limits import MIB
-from tandemcache_node.core.messages import MAX_PEER_FRAME_BYTES, decode_frame, decode_signal
+from tandemcache_node.core.messages import MAX_PEER_FRAME_BYTES, Frame, decode_frame, decode_signal
 from tandemcache_node.server.batches import BATCH_BYTES, UNDECODABLE
 from tandemcache_node.server.driver import Driver
 from tandemcache_node.server.listener import plain_refusal
@@ -159,10 +159,10 @@ class InboundLink(RecordStream):
         except UNDECODABLE:
             raise Violation("a record cannot be decoded") from None
         try:
-            if self._signals:
-                self.driver.node.on_signal(message)
-            else:
+            if isinstance(message, Frame):
                 self.driver.node.on_frame(message)
+            else:
+                self.driver.node.on_signal(message)
         except Exception:
             self.driver.fail()
 

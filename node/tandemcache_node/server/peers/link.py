@@ -18,7 +18,7 @@ _DIAL_INTERVAL = 0.5
 _DIAL_PATIENCE = 5.0
 _FIRST_PAUSE = 0.02
 _LONGEST_PAUSE = 0.25
-_WORTH_COPYING = 16 * KIB
+_LARGE = 16 * KIB
 
 
 class Link:
@@ -44,7 +44,7 @@ class Link:
     def backlog(self) -> int:
         if self.connection is None:
             return 0
-        return self._delayed_bytes + self.connection.transport.get_write_buffer_size()
+        return self._delayed_bytes + self.connection.outbox.backlog()
 
     def send(self, body: bytes) -> None:
         if self.connection is None:
@@ -56,7 +56,7 @@ class Link:
                 self._timer = self._loop.call_later(self._delay, self._release)
         else:
             self._write(body)
-        if len(body) > _WORTH_COPYING:
+        if len(body) > _LARGE:
             self._check_backlog()
 
     def pulse(self) -> None:
@@ -91,16 +91,9 @@ class Link:
         self._delayed_bytes = 0
 
     def _write(self, body: bytes) -> None:
-        if self.connection is None:
-            return
-        self._wrote = True
-        try:
-            if len(body) < _WORTH_COPYING:
-                self.connection.transport.write(size_prefix(len(body)) + body)
-            else:
-                self.connection.transport.writelines((size_prefix(len(body)), body))
-        except RuntimeError:
-            self._drop()  # the transport has closed, and `connection_lost` is on its way
+        if self.connection is not None:
+            self._wrote = True
+            self.connection.outbox.send(size_prefix(len(body)), body)
 
     def _release(self) -> None:
         # The loop's timers count whole milliseconds and may fire early, so ask the clock.

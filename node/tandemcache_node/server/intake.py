@@ -1,4 +1,4 @@
-"""Bounds on what all sessions together keep in the node's memory, on its way in and out."""
+"""A bound on the unfinished frames of all sessions together."""
 
 from typing import Protocol
 
@@ -10,10 +10,6 @@ _LARGE = 256 * KIB
 
 class Connection(Protocol):
     def throttle(self, on: bool) -> None: ...
-
-    def backlog(self) -> int: ...
-
-    def delivered(self) -> int: ...
 
     def shed(self, reason: str) -> None: ...
 
@@ -58,40 +54,3 @@ class Intake:
             del self._waiting[connection]
             self._favoured = self._favoured or connection
             connection.throttle(False)
-
-
-class Outflow:
-    """Bytes that clients have not read yet. The core bounds each session; this bounds the sum."""
-
-    def __init__(self, max_memory: int) -> None:
-        self._limit = max(32 * MIB, max_memory // 8)
-        self._behind: dict[Connection, int] = {}  # with what each had read at the last sweep
-        self._unchecked = 0
-
-    def fell_behind(self, connection: Connection) -> None:
-        self._behind.setdefault(connection, -1)
-
-    def caught_up(self, connection: Connection) -> None:
-        self._behind.pop(connection, None)
-
-    def queued(self, size: int) -> None:
-        """Far past the limit there is no time to see who reads, so the largest backlogs go."""
-        self._unchecked += size
-        if self._unchecked > self._limit // 4:
-            self._unchecked = 0
-            largest = sorted(self._behind, key=lambda connection: connection.backlog())
-            self._shed(largest, 4 * self._limit)
-
-    def sweep(self) -> None:
-        """Past the limit, close those that have read nothing since the last sweep."""
-        stalled = [each for each, read in self._behind.items() if each.delivered() == read]
-        self._shed(stalled, self._limit)
-        self._behind = {connection: connection.delivered() for connection in self._behind}
-
-    def _shed(self, candidates: list[Connection], limit: int) -> None:
-        total = sum(connection.backlog() for connection in self._behind)
-        while candidates and total > limit:
-            connection = candidates.pop()
-            total -= connection.backlog()
-            self.caught_up(connection)
-            connection.shed("the client does not read its answers")
