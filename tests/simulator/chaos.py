@@ -12,9 +12,12 @@ FAULTS = {
     "arbiter down": 1.5, "arbiter slow": 1, "arbiter forgetful": 2, "arbiter late": 1.5,
     "join": 2.5, "leave and return": 3, "leave for good": 1.5, "remove-member": 1,
     "client pause": 2.5, "client cut": 3, "client stall": 2, "client reset": 2.5,
-    "client crash": 1.5, "client goodbye": 1,
+    "client crash": 1.5, "client goodbye": 1, "admission in doubt": 1,
 }  # fmt: skip
-LONG_FAULTS = ("long isolation", "long arbiter outage", "long absence")
+LONG_FAULTS = (
+    "long isolation", "long arbiter outage", "long absence", "long node pause",
+    "long client pause", "long client cut", "long stall",
+)  # fmt: skip
 LONG = 36.0
 MAX_NODES = 7
 
@@ -223,6 +226,15 @@ class Chaos:
     def _arbiter_late(self, node):
         self._arbiter("late", node)
 
+    def _admission_in_doubt(self, node):
+        """The swap that admits a newcomer times out, and the newcomer may not get to see it."""
+        world, random = self._world, self._random
+        self._faults.arbiter(random.choice(("late", "forgetful")), self._seconds())
+        self._join(node)
+        newest = world.processes[-1]
+        cause = random.choice(("crash", "node pause", "node isolated", "partial cut"))
+        world.scheduler.after(random.uniform(0.1, 0.8), self.strike, cause, newest)
+
     # Clients
 
     def _client(self, node):
@@ -270,6 +282,20 @@ class Chaos:
     def _long_arbiter_outage(self, node):
         self._faults.arbiter("down", LONG - 3)
         self._faults.isolate([node.name], LONG, arbiter=False)
+
+    def _long_node_pause(self, node):
+        self._faults.pause(self._region(node) if self._coin() else [node], LONG)
+
+    def _long_client_pause(self, node):
+        self._faults.pause([self._client(node)], self._random.choice((12.0, LONG)))
+
+    def _long_client_cut(self, node):
+        self._faults.cut([self._client(node).name], [node.name], LONG, one_way=self._coin())
+
+    def _long_stall(self, node):
+        pipes = [link.pipe for link in node.links.values() if link.pipe]
+        for pipe in self._some(pipes + [connection.up for connection in node.connections]):
+            self._faults.stall(pipe, self._random.choice((12.0, LONG)))
 
     def _long_absence(self, node):
         for gone in self._some(list(self._world.nodes.values())):

@@ -28,7 +28,7 @@ class Call:
     values: dict = field(default_factory=dict)  # by key; None where the call stores nothing
     ttl: float = 0.0
     number: int = 0  # the version to replace, or the amount to add
-    xid: str | None = None
+    xid: str | None = None  # as in `History.transactions`
     start: float = 0.0
     end: float = inf
     result: object = None
@@ -81,6 +81,8 @@ class Read:
 class Transaction:
     xid: str
     timeout: float
+    started: float  # by its client's clock
+    twin: "Transaction | None" = None  # another one that was given the same XID
     reads: dict = field(default_factory=dict)  # the first `Read` of each key
     writes: dict = field(default_factory=dict)  # value (None: delete) and TTL, by key
     calls: list[Call] = field(default_factory=list)
@@ -112,3 +114,16 @@ class History:
     transactions: dict[str, Transaction] = field(default_factory=dict)
     watches: list[Watch] = field(default_factory=list)
     loads: dict[Call, Load] = field(default_factory=dict)
+
+    def add_transaction(self, xid, timeout, started):
+        """The second transaction of an XID is filed under that XID and a prime."""
+        twin = self.transactions.get(xid)
+        transaction = Transaction(f"{xid}'" if twin else xid, timeout, started, twin)
+        if twin:
+            twin.twin = transaction
+        self.transactions[transaction.xid] = transaction
+        return transaction
+
+    def transaction_of(self, prepare):
+        first = self.transactions[prepare.xid]
+        return first if first.started == prepare.started else first.twin

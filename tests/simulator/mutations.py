@@ -1,1 +1,241 @@
+"""The protocol with one rule removed, to show that the simulator notices.
+
+Each entry of `MUTATIONS` makes a context manager that patches the product's classes.
+"""
+
+from contextlib import ExitStack, contextmanager
+from math import inf
+from unittest.mock import patch
+
+from tandemcache import codec
+from tandemcache.core import operations
+from tandemcache.core.caches import Caches
+from tandemcache_node.core import placement
+from tandemcache_node.core.arbitration import Arbitration
+from tandemcache_node.core.coordinator import Coordinator
+from tandemcache_node.core.expiry import Expiry
+from tandemcache_node.core.gateway import Gateway
+from tandemcache_node.core.head import Head
+from tandemcache_node.core.holders import Holders
+from tandemcache_node.core.invalidation import Invalidation
+from tandemcache_node.core.leases import Leases
+from tandemcache_node.core.ledger import Ledger
+from tandemcache_node.core.locks import Locks
+from tandemcache_node.core.messages import Answer, Effect, Step, Written
+from tandemcache_node.core.moves import Moves
+from tandemcache_node.core.participant import Participant
+from tandemcache_node.core.partition import Partition
+from tandemcache_node.core.proposer import Proposer
+from tandemcache_node.core.reads import Reads
+from tandemcache_node.core.records import Record, Records, coordinator_of
+from tandemcache_node.core.settings import PROMISE
+
 MUTATIONS = {}
+
+
+def mutation(name, owner, method):
+    """Register a function to stand in for a method, which it gets as its first argument."""
+
+    def register(replacement):
+        others = MUTATIONS.get(name, ExitStack)
+
+        @contextmanager
+        def applied():
+            original = getattr(owner, method)
+            with others(), patch.object(owner, method, lambda *a: replacement(original, *a)):
+                yield
+
+        MUTATIONS[name] = applied
+        return replacement
+
+    return register
+
+
+# Writes and reads
+
+
+@mutation("acknowledgements", Invalidation, "announce")
+def _go_on_at_once(announce, self, source, message):
+    with patch.object(self, "_acknowledge"):
+        announce(self, source, message)
+    return True
+
+
+@mutation("client-lease", Caches, "on_lease")
+def _never_end(on_lease, self, until, sequences):
+    on_lease(self, inf, sequences)
+
+
+@mutation("pending-reads", Reads, "must_wait")
+def _ignore_pending_writes(must_wait, self, partition, cache, key):
+    return (cache, key) in self.held
+
+
+@mutation("request-ids", Ledger, "record")
+def _keep_no_result(record, self, *result):
+    pass
+
+
+@mutation("only-reads-fill", operations, "put")
+def _fill_with_own_write(put, near, key, value, ttl):
+    version = yield from put(near, key, value, ttl)
+    near.fill(key, codec.encode(value), version, 0.0, near.now())
+    return version
+
+
+@mutation("late-acknowledgements", Holders, "on_ack")
+def _free_all_registrations(on_ack, self, session, id):
+    for cache in {entry.cache for entry in session.unacknowledged}:
+        self.release(session, cache)
+    on_ack(self, session, id)
+
+
+@mutation("failed-conditions", Head, "_start")
+def _answer_from_the_head(start, self, gateway, partition, write, effect, *rest):
+    if effect is Effect.NONE:
+        self._context.send(gateway, Written(write.ticket, *rest[2:]))
+    else:
+        start(self, gateway, partition, write, effect, *rest)
+
+
+@mutation("expiry-by-the-head", Reads, "_ask_head")
+def _trust_the_own_clock(ask_head, self, read, version):
+    self.parked -= 1
+    self._deliver(read.gateway, Answer(read.ticket, [read.key], [None], [0], [0.0], False), 0)
+
+
+@mutation("expiry-by-the-head", Expiry, "tick")
+def _delete_nothing(tick, self, now):
+    pass
+
+
+@mutation("clear-order", Partition, "line_up")
+def _overtake_clears(line_up, self, pending):
+    if pending.update.key is not None:
+        line_up(self, pending)
+
+
+@mutation("clear-order", Holders, "invalidate")
+def _forget_the_clears_barrier(invalidate, self, cache, key):
+    if key is not None:
+        self._barriers.get(cache, {}).pop(None, None)
+    return invalidate(self, cache, key)
+
+
+# Membership
+
+
+@mutation("confirmation-wait", Leases, "outsiders_have_expired")
+def _confirm_at_once(outsiders_have_expired, self):
+    return True
+
+
+@mutation("newcomer-promises", Leases, "admit")
+def _need_no_promise(admit, self, newcomers):
+    pass
+
+
+@mutation("all-or-none", Proposer, "_drop")
+def _drop_as_many_as_possible(drop, self, gone, now):
+    view, chosen = self._context.view, set()
+    for member in sorted(gone):
+        if not placement.last_copies(view, chosen | {member}, set()):
+            chosen.add(member)
+    return placement.without(view, chosen) if chosen else drop(self, gone, now)
+
+
+@mutation("reachable-arbiter", Arbitration, "steady_for")
+def _count_the_outage_too(steady_for, self):
+    return inf
+
+
+@mutation("own-heartbeats", Leases, "on_heartbeat")
+def _take_a_heartbeat_for_an_answer(on_heartbeat, self, heartbeat):
+    if heartbeat.sender.id in self._answered:
+        self._answered[heartbeat.sender.id] = self._context.now()
+    on_heartbeat(self, heartbeat)
+
+
+@mutation("no-promise-to-dropped", Leases, "on_heartbeat")
+def _promise_everybody(on_heartbeat, self, heartbeat):
+    on_heartbeat(self, heartbeat)
+    self._promised_to[heartbeat.sender.id] = self._context.now() + PROMISE
+
+
+@mutation("lost-partition-wait", Reads, "open_partitions")
+def _open_at_once(open_partitions, self):
+    with patch.object(self._context, "last_active_epoch", self._context.epoch):
+        open_partitions(self)
+
+
+@mutation("stream-skips-writes", Moves, "_chunk")
+def _stream_every_key(chunk, self, partition, cache, keys):
+    with patch.object(partition, "pending", {}):
+        return chunk(self, partition, cache, keys)
+
+
+@mutation("leaver-wait", Gateway, "all_dismissed")
+def _leave_at_once(all_dismissed, self, now):
+    return True
+
+
+# Transactions
+
+
+@mutation("read-validation", Participant, "_is_unchanged")
+def _accept_any_version(is_unchanged, self, locking, partition, place):
+    return True
+
+
+@mutation("held-reads", Records, "_hold")
+def _hold_nothing(hold, self, record, change):
+    pass
+
+
+class _Unheld(Record):
+    holds_reads = False
+
+
+@mutation("held-reads-from-table", Records, "merge")
+def _hold_only_on_the_broadcast(merge, self, sender, known):
+    if known.opened.attempt not in self.by_attempt:
+        self._add(known.opened, known.remaining).__class__ = _Unheld
+    merge(self, sender, known)
+
+
+@mutation("replicated-outcomes", Records, "advance")
+def _keep_it_on_the_coordinator(advance, self, record, step, outcome):
+    with ExitStack() as stack:
+        if coordinator_of(self._context, record.prepare) != self._context.id:
+            stack.enter_context(patch.object(self.outcomes, "add"))
+        advance(self, record, step, outcome)
+
+
+@mutation("acknowledged-decisions", Coordinator, "_step_d_decide")
+def _report_a_rollback_at_once(decide, self, run, outcome):
+    decide(self, run, outcome)
+    if run.record.rolled_back:
+        run.reportable = True
+        self._answer(run)
+
+
+@mutation("locks-until-forget", Participant, "on_advance")
+def _release_at_completion(on_advance, self, coordinator, message):
+    record = self._records.by_attempt[message.attempt]
+    on_advance(self, coordinator, message)
+    if message.step is Step.COMPLETED:
+        self.on_forgotten(record)
+
+
+@mutation("lock-waits-for-writes", Participant, "_on_decided")
+def _validate_at_once(on_decided, self, locking, partition, place, got):
+    with patch.object(partition, "newest_pending", return_value=None):
+        on_decided(self, locking, partition, place, got)
+
+
+@mutation("waiting-past-b", Locks, "_consider")
+def _fail_whoever_is_younger(consider, self, lock, request):
+    if any(holder.age < request.record.age for holder in lock.holders):
+        request.decided(False)
+    else:
+        consider(self, lock, request)

@@ -31,7 +31,7 @@ def simulate(seed, **tracing):
     """Returns the `Result` and the `Trace`."""
     random = Random(seed)
     shape = Shape.draw(random)
-    long = random.random() < 0.02
+    long = random.random() < 0.04
     if long:
         shape = replace(shape, tick=0.125)
     kind, detail, key = None, "", None
@@ -60,17 +60,20 @@ def _play(world, random, long):
     chaos = Chaos(world, workload)
     workload.fill()
     seconds = random.uniform(2.0, 7.0)
-    for _ in range(random.choice((0, 1, 2, 2, 3, 3, 4, 4, 5, 7))):
+    for _ in range(random.choice((0, 1, 2, 3, 3, 4, 4, 5, 6, 8, 10))):
         chaos.schedule(0.8 * seconds)
     if long:
         world.scheduler.after(seconds / 2, chaos.strike, random.choice(LONG_FAULTS))
+        workload.burst(seconds / 2 - world.shape.wan_delay)
+        for late in LONG - 7, LONG - 5, LONG - 3, LONG:
+            workload.burst(seconds / 2 + late + random.random())
         seconds += LONG
-    for _ in range(random.randint(6, 16)):
+    for _ in range(random.randint(8, 24)):
         workload.burst(seconds * random.random())
     world.scheduler.run(seconds)
     chaos.stop()
     workload.stop()
-    world.finish(workload.keys)
+    world.finish(workload.keys, erase_view=random.random() < 0.02)
 
 
 def explain(result, without=None):

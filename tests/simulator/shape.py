@@ -7,6 +7,28 @@ from tandemcache_node.core.settings import TICK
 
 AMPLE = 256 * MIB
 
+SMALL_BOUNDS = {
+    "channels.FRAME_WEIGHT": 1,  # each message is a frame, so a link can break between any two
+    "channels.MAX_EARLY_FRAMES": 1,
+    "confirmation.HISTORY_BATCH": 1,
+    "coordinator.MAX_ASKERS": 1,
+    "coordinator.MAX_OPEN": 3,
+    "expiry.EXPIRED_PER_TICK": 1,
+    "head.MAX_REPEATS": 1,
+    "holders.MAX_UNACKNOWLEDGED": 2,
+    "ledger.BATCH": 2,
+    "ledger.MIN_CAPACITY": 25,
+    "locks.MAX_WAITING_WRITES": 2,
+    "moves.WINDOW": 1,
+    "node.LOCAL_MESSAGES_PER_TURN": 1,
+    "reads.MAX_LINK_BACKLOG": 4 * KIB,
+    "reads.MAX_PARKED": 3,
+    "store.FREED_PER_TURN": 1,
+    "tickets.MAX_LINK_BACKLOG": 16 * KIB,
+    "write_router.SENT_PER_TURN": 1,
+}
+"""Constants of the node's core, with values that a small workload gets past."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Shape:
@@ -27,6 +49,7 @@ class Shape:
     max_holders: int = 0
     chunk_entries: int = 1000
     frame_weight: int = 100  # the bytes that a frame counts for while a client does not read it
+    bounds: tuple[str, ...] = ()  # which of `SMALL_BOUNDS` apply
 
     @property
     def tight(self):
@@ -41,7 +64,9 @@ class Shape:
             5 * [(1, 1)] + 3 * [(2, 1), (1, 2)] + 5 * [(2, 2)] + [(3, 1), (2, 3), (3, 3)]
         )
         tight = random.random() < 0.15
+        share = random.choice((0.0, 0.1, 0.3))
         return cls(
+            bounds=tuple(name for name in SMALL_BOUNDS if random.random() < share),
             east=east,
             west=west,
             partitions=random.choice((2, 4, 4, 6, 8)),
@@ -52,7 +77,7 @@ class Shape:
             spikes=random.choice((0.0, 0.0, 0.01, 0.05)),
             batching=random.choice((0.0, 0.0, 0.3)),
             encode=random.random() < 0.2,
-            max_memory=random.choice((16 * KIB, 32 * KIB)) if tight else AMPLE,
+            max_memory=random.choice((16 * KIB, 16 * KIB, 32 * KIB, MIB)) if tight else AMPLE,
             small_node=random.choice((None, "east-0", "west-0")) if tight else None,
             max_holders=random.choice((1000, 1000, 1000, 2, 5)),
             chunk_entries=random.choice((1, 2, 1000)),

@@ -63,8 +63,9 @@ class Trace(logging.Handler):
             self._introduce(member)
         members = " ".join(f"{m.id}{'(leaving)' if m.leaving else ''}" for m in view.members)
         text = f"stores EPOCH {view.epoch} from {swap.proposer}: {members}"
-        for index, chain in enumerate(view.chains):
-            text += f"\n{'':22}partition {index}, generation {chain.generation}: "
+        for chain in dict.fromkeys(view.chains):
+            indexes = ",".join(str(n) for n, other in enumerate(view.chains) if other == chain)
+            text += f"\n{'':22}{indexes} (generation {chain.generation}): "
             text += " > ".join(map(str, chain.synced))
             text += f" > syncing {chain.syncing}" if chain.syncing else ""
         self._add("arbiter", text)

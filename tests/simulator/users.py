@@ -5,7 +5,7 @@ from tandemcache.core import loading, operations, transactions
 from tandemcache.core.near import MISS, Options, Reader
 from tandemcache.core.steps import Sleep
 from tandemcache.core.watch import NextEvent
-from tests.simulator.history import Call, History, Load, Read, Transaction, Watch
+from tests.simulator.history import Call, History, Load, Read, Watch
 
 
 class LoaderFailed(Exception):
@@ -41,12 +41,14 @@ class Recorder:
         message = step.message
         if type(message) is wire.Prepare:
             op = "transact" if message.commit else "prepare"
+            transaction = self.history.transaction_of(message)
         elif type(message) is wire.Finish:
             op = "commit" if message.commit else "rollback"
+            transaction = self.history.transactions[message.xid]
         else:
             return None
-        call = Call(process.name, op, xid=message.xid)
-        self.history.transactions[message.xid].calls.append(call)
+        call = Call(process.name, op, xid=transaction.xid)
+        transaction.calls.append(call)
         self.begin(call)
         return lambda: self.end(call, error=step.error)
 
@@ -250,7 +252,7 @@ class Attempt:
         self._user = user
         self._tx = tx
         self._world = user.process.world
-        self._record = self._world.history.transactions[tx.xid] = Transaction(tx.xid, tx.timeout)
+        self._record = self._world.history.add_transaction(tx.xid, tx.timeout, tx.started)
 
     def get_many(self, keys):
         start = self._world.scheduler.instant()

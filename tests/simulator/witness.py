@@ -101,8 +101,9 @@ class Witness:
         key = None if update.key is None else (update.cache, update.key)
         commit = Commit(now, now, partition.generation, update, key)
         if update.client < 0:  # step (3), whose request id is made of the attempt
-            commit.xid = process.node.parts.records.by_attempt[-update.client].xid
-            transaction = world.history.transactions[commit.xid]
+            record = process.node.parts.records.by_attempt[-update.client]
+            transaction = world.history.transaction_of(record.prepare)
+            commit.xid = transaction.xid
             commit.call, commit.ttl = transaction.calls[0], transaction.writes[key][1]
         elif update.client:
             commit.call = self.calls[update.client, update.request]

@@ -9,9 +9,11 @@ from tests.simulator.users import attempt
 PLAIN = {
     "get": 30, "get_many": 5, "set": 14, "add": 3, "replace": 3, "delete": 4, "touch": 2,
     "incr": 6, "set_many": 2, "delete_many": 1, "clear": 1.5, "destroy": 0.5, "get_or_load": 3,
-    "watch": 1, "close_cache": 0.5,
+    "watch": 1, "close_cache": 0.5, "expiring": 1,
 }  # fmt: skip
-TRANSACTIONAL = {"transact": 4, "one_request": 6, "two_phase": 7, "read_only": 3, "recover": 1.5}
+TRANSACTIONAL = {
+    "transact": 3, "one_request": 5, "two_phase": 6, "read_only": 3, "recover": 1.5, "twins": 1,
+}  # fmt: skip
 MAX_THREADS = 8  # of one client
 MAX_CLIENTS = 12  # in a run, with those that replace others
 
@@ -30,7 +32,7 @@ class Workload:
             for op, weight in weights.items()
         }
         tight = world.shape.tight
-        self._padding = random.choice((500, 1500)) if tight else 0
+        self._padding = world.shape.max_memory // random.choice((10, 30)) if tight else 0
         self._ttl_share = random.choice((0, 0, 0.1, 0.5))
         self._caches = random.choice((["a"], ["a"], ["a", "b"]))
         size = random.choice((8, 12) if tight else (1, 2, 3, 5))
@@ -113,6 +115,14 @@ class Workload:
     def _set(self, user, key):
         return user.set(key, self._value(key), self._ttl())
 
+    def _expiring(self, user, key):
+        """Read a key everywhere just as its TTL runs out, when the replicas' clocks disagree."""
+        ttl = self._random.choice((0.5, 2.0))
+        yield from user.set(key, self._value(key), ttl)
+        for _ in range(5):
+            early = self._random.uniform(0, 0.02 * ttl + 2 * self._world.shape.wan_delay)
+            self._world.scheduler.after(max(0.0, ttl - early), self._launch, "get", key)
+
     def _add(self, user, key):
         return user.add(key, self._value(key), self._ttl())
 
@@ -180,7 +190,7 @@ class Workload:
         return body
 
     def _begin(self, user):
-        timeout = self._random.choice((0.05, 0.3, 1.0, 4.0, 8.0, 8.0, 8.0))
+        timeout = self._random.choice((0.05, 0.3, 1.0, 2.0, 4.0, 8.0, 8.0, 8.0))
         return user.begin(f"tx{next(self._serial)}", timeout)
 
     def _transact(self, user, key):
@@ -196,6 +206,20 @@ class Workload:
         if isinstance((yield from tx.commit()), errors.OutcomeUnknown):
             yield from self._random.choice((tx.commit, tx.rollback))()
 
+    def _twins(self, user, key):
+        """Two transactions under one XID, at about the same time or one after the other."""
+        random, xid = self._random, f"tx{next(self._serial)}"
+
+        def twin(user, key):
+            tx = user.begin(xid, 8.0)
+            tx.write(key, self._value(key))
+            yield from tx.commit()
+
+        rival = random.choice(self._world.users)
+        flow = twin(rival, random.choice(self.keys))
+        self._world.scheduler.after(random.choice((0, 0.02, 1.0)), self._start, rival, flow)
+        return twin(user, key)
+
     def _two_phase(self, user, key):
         random, tx = self._random, self._begin(user)
         if (yield from attempt(self._body(key, random.random() < 0.9)(tx))):
@@ -203,7 +227,7 @@ class Workload:
         error = yield from tx.prepare()
         if isinstance(error, errors.OutcomeUnknown):
             yield from random.choice((tx.commit, tx.rollback))()
-        if error or random.random() < 0.1:  # left for `recover`, or for its timeout
+        if error or random.random() < 0.06:  # left for `recover`, or for its timeout
             return
         yield Sleep(random.choice((0, 0, 0, 0.05, 0.3, 1.0)))
         if random.random() < 0.2:  # somebody else decides it too, at the same time or later

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from contextlib import ExitStack
 from random import Random
+from unittest.mock import patch
 
 from tandemcache import errors
 from tests.simulator.arbiter import Arbiter
@@ -14,6 +15,7 @@ from tests.simulator.faults import Faults
 from tests.simulator.network import Network
 from tests.simulator.nodes import NodeProcess
 from tests.simulator.scheduler import Scheduler, Violation
+from tests.simulator.shape import SMALL_BOUNDS
 from tests.simulator.trace import Trace
 from tests.simulator.users import Recorder, User
 from tests.simulator.witness import Witness
@@ -57,6 +59,8 @@ class World:
         log.setLevel(logging.DEBUG if self.trace.enabled else logging.CRITICAL + 1)
         log.propagate = False
         log.addHandler(self.trace)
+        for name in self.shape.bounds:
+            self._exit.enter_context(patch(f"tandemcache_node.core.{name}", SMALL_BOUNDS[name]))
         self._exit.enter_context(self.witness.watching())
         return self
 
@@ -131,12 +135,14 @@ class World:
             for name, s in statuses
         )
 
-    def finish(self, keys):
+    def finish(self, keys, erase_view=False):
         """End all faults, demand a cluster that is well again, and check the whole history."""
         self.note("world", "heals")
         self.faults.heal()
         try:
             self._recover()
+            if erase_view:
+                self._erase_view()
             self._audit(keys)
             self._drain()
         except Violation:
@@ -164,6 +170,14 @@ class World:
         if not self.wait(lambda: not any(client.tasks for client in clients)):
             stuck = [call.describe() for call in self.history.calls if not call.done]
             raise Violation("call never ended", "; ".join(stuck))
+
+    def _erase_view(self):
+        """Somebody deletes the stored view. Only with no newcomer about, which could claim it."""
+        self.scheduler.run(8.0)  # until no swap can land late
+        self.await_health()
+        self.note("fault", "the stored view is deleted")
+        self.reach("fault: view deleted")
+        self.arbiter.view = None
 
     def _audit(self, keys):
         """Every node must now serve reads and writes, and all must agree."""

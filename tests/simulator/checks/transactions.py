@@ -23,6 +23,8 @@ def check_transactions(world, timelines):
         if not world.witness.all_lost_after(transaction.calls[0].start):
             _check_outcome(transaction, applied)
             _check_errors(transaction)
+            if applied and transaction.twin and attempts[transaction.twin.xid]:
+                raise Violation("two outcomes", f"it and its twin applied: {_tell(transaction)}")
         elif any(_says_committed(call) for call in transaction.calls):
             _check_applied(transaction, applied)
         for instant, commits in applied:
@@ -54,11 +56,11 @@ def _says_committed(call):
 def _says_rolled_back(call):
     if call.op == "rollback" and call.succeeded:
         return True
-    return isinstance(call.error, errors.Conflict | errors.RolledBack)
+    return isinstance(call.error, errors.Conflict | errors.RolledBack | errors.DuplicateTransaction)
 
 
 def _may_have_happened(call):
-    return not isinstance(call.error, errors.Unavailable)
+    return not isinstance(call.error, errors.Unavailable | errors.LimitExceeded)
 
 
 def _check_outcome(transaction, applied):
@@ -96,7 +98,7 @@ def _check_errors(transaction):
         if isinstance(call.error, errors.HeuristicRollback):
             wrong = call.end < first.start + 0.95 * transaction.timeout
         elif accepted is None or call.start < accepted.end:
-            wrong = isinstance(call.error, errors.DuplicateTransaction)
+            wrong = isinstance(call.error, errors.DuplicateTransaction) and not transaction.twin
         elif isinstance(call.error, errors.RolledBack):
             wrong = not any(c.op == "rollback" and c.start < call.end for c in transaction.calls)
         else:
