@@ -20,6 +20,7 @@ from typing import Any
 
 import psycopg
 import transaction
+from psycopg import sql
 
 import tandemcache
 from tandemcache import datamanager
@@ -39,8 +40,8 @@ class Database:
     def __init__(self, connection: psycopg.Connection[Any], xid: str, die_after: str | None):
         self.connection = connection
         self.die_after = die_after
-        self.open = True
-        connection.tpc_begin(xid)
+        self.xid = xid
+        self.prepared = False
         connection.execute("INSERT INTO commits (xid) VALUES (%s)", [xid])
 
     def sortKey(self) -> str:
@@ -53,19 +54,21 @@ class Database:
         pass
 
     def tpc_vote(self, current: Any) -> None:
-        self.connection.tpc_prepare()
+        self.connection.execute(sql.SQL("PREPARE TRANSACTION {}").format(self.xid))
+        self.prepared = True
         self.reach("database-prepare")
 
     def tpc_finish(self, current: Any) -> None:
         self.reach("prepare")
-        self.open = False
-        self.connection.tpc_commit()
+        self.prepared = False  # from here on it is never rolled back
+        self.connection.tpc_commit(self.xid)
         self.reach("database-commit")
 
     def abort(self, current: Any) -> None:
-        if self.open:
-            self.open = False
-            self.connection.tpc_rollback()
+        self.connection.rollback()
+        if self.prepared:
+            self.prepared = False
+            self.connection.tpc_rollback(self.xid)
 
     tpc_abort = abort
 

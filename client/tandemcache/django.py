@@ -1,7 +1,7 @@
 """A cache backend for Django: `"BACKEND": "tandemcache.django.Cache"`."""
 
 import hashlib
-from collections.abc import Callable, Coroutine, Iterable, Iterator
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any, TypeVar
 
 from asgiref.sync import sync_to_async
@@ -15,6 +15,7 @@ from tandemcache.errors import LimitExceeded
 from tandemcache.sync import Client
 
 _T = TypeVar("_T")
+_R = TypeVar("_R")
 
 _CLIENT_OPTIONS = ("token", "ca", "timeout")
 _CACHE_OPTIONS = ("near", "max_entries", "max_bytes", "codec")
@@ -69,8 +70,8 @@ class Cache(BaseCache):
     def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
         names = {self._key(key, version): key for key in keys}
         found = {}
-        for batch in _batches(list(names)):
-            found.update(self._cache.get_many(batch))
+        for part in _in_batches(self._cache.get_many, list(names)):
+            found.update(part)
         return {key: found[name] for name, key in names.items() if name in found}
 
     def set(
@@ -89,15 +90,8 @@ class Cache(BaseCache):
         if ttl == 0:
             self.delete_many(data, version)
             return []
-        batches = list(_batches([(self._key(key, version), data[key]) for key in data]))
-        while batches:
-            batch = batches.pop()
-            try:
-                self._cache.set_many(dict(batch), ttl)
-            except LimitExceeded:  # it changed nothing, and its halves may fit
-                if len(batch) == 1:
-                    raise
-                batches += batch[: len(batch) // 2], batch[len(batch) // 2 :]
+        items = [(self._key(key, version), value) for key, value in data.items()]
+        _in_batches(lambda batch: self._cache.set_many(dict(batch), ttl), items)
         return []
 
     def add(
@@ -128,8 +122,7 @@ class Cache(BaseCache):
         return self._cache.delete(self._key(key, version))
 
     def delete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
-        for batch in _batches([self._key(key, version) for key in keys]):
-            self._cache.delete_many(batch)
+        _in_batches(self._cache.delete_many, [self._key(key, version) for key in keys])
 
     def clear(self) -> None:
         self._cache.clear()
@@ -168,9 +161,16 @@ class Cache(BaseCache):
         return f"{data[:200].decode(errors='ignore')}:sha256:{digest}"
 
 
-def _batches(items: list[_T]) -> Iterator[list[_T]]:
-    for start in range(0, len(items), limits.MAX_BULK_KEYS):
-        yield items[start : start + limits.MAX_BULK_KEYS]
+def _in_batches(call: Callable[[list[_T]], _R], items: list[_T]) -> list[_R]:
+    """Django sets no limit to a bulk call, so halve one until its parts fit."""
+    if len(items) <= limits.MAX_BULK_KEYS:
+        try:
+            return [call(items)]
+        except LimitExceeded:
+            if len(items) <= 1:
+                raise
+    half = len(items) // 2
+    return _in_batches(call, items[:half]) + _in_batches(call, items[half:])
 
 
 def _is_counter(number: object) -> bool:

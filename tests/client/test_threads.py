@@ -85,7 +85,7 @@ def test_no_reading_thread_sees_a_value_older_than_a_write_that_returned(cache, 
 def test_a_parent_and_its_forked_children_each_get_their_own_answers(run, first):
     program = f"""
         {first}
-        import os, threading, traceback, tandemcache
+        import _thread, os, threading, traceback, tandemcache
         client = tandemcache.connect()
         cache, stop, wrong = client.cache(name), False, []
 
@@ -94,20 +94,22 @@ def test_a_parent_and_its_forked_children_each_get_their_own_answers(run, first)
                 cache.set(tag, [tag, step])
                 if (cache.get(tag), cache.incr(tag + "#")) != ([tag, step], step):
                     wrong.append(tag)
-                if stop or (tag == "busy" and os.getpid() != parent):
-                    return
 
         def busy():
             try:
-                work("busy", 10**9)
-            except tandemcache.OutcomeUnknown:  # a greenlet goes on in the child, and is told so
+                while not stop:
+                    if client.cache(name, near="off").get("held") != "before":
+                        wrong.append("busy")
+            except tandemcache.Error:  # a greenlet goes on in the child, and its call does not
                 assert os.getpid() != parent
+            ended.set()
 
         parent = os.getpid()
+        cache.set("held", "before")
         cache.get("held")
         session = client._engine.gateways.current
-        thread = threading.Thread(target=busy)
-        thread.start()
+        ended = threading.Event()
+        _thread.start_new_thread(busy, ())
         children = []
         for number in range(4):
             if (pid := os.fork()) == 0:
@@ -122,7 +124,7 @@ def test_a_parent_and_its_forked_children_each_get_their_own_answers(run, first)
         work("parent", 30)
         codes = [os.waitpid(pid, 0)[1] for pid in children]
         stop = True
-        thread.join()
+        ended.wait()
         print(codes, wrong, client._engine.gateways.current is session)
     """
     assert run(program) == "[0, 0, 0, 0] [] True"

@@ -1,5 +1,6 @@
 """One process's lock, connections and background thread, for a threaded client."""
 
+import _thread
 import logging
 import select
 import socket
@@ -7,6 +8,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from math import inf
+from types import BuiltinFunctionType
 from typing import Any
 
 from tandemcache.clock import now
@@ -35,7 +37,8 @@ class Pump:
         self._lock = threading.RLock()
         self._inside = False
         self._torn = False
-        self._thread: threading.Thread | None = None
+        self._started = False
+        self._stopped = threading.Event()
         self._alarm: tuple[socket.socket, socket.socket] | None = None
         self._links: list[SocketLink] = []
         self._dials: set[SocketLink] = set()
@@ -80,8 +83,8 @@ class Pump:
             finally:
                 self._lock.release()
         self._wake()
-        if wait and self._thread is not None and self._thread is not threading.current_thread():
-            self._thread.join(1.0)
+        if wait and self._started:
+            self._stopped.wait(1.0)
 
     def orphan(self) -> None:
         """Let go of a parent's descriptors. Under gevent its greenlets live on, and see this."""
@@ -96,7 +99,7 @@ class Pump:
                 raise OutcomeUnknown(_FORKED)
             try:
                 self._inside = True
-                if self._torn or self._thread is None:
+                if self._torn or not self._started:
                     self._set_up()
                 result = action(*arguments)
                 self._engine.flush()
@@ -117,11 +120,12 @@ class Pump:
                 link.backlog.clear()
             self._engine.reconnect()
             self._torn = False
-        if self._thread is None and not (self._closing or self._engine.closed):
+        if not (self._started or self._closing or self._engine.closed):
             self._alarm = self._alarm or socket.socketpair()
             for end in self._alarm:
                 end.setblocking(False)
-            self._thread = _spawn(self._run)
+            _spawn(self._run)
+            self._started = True
         self._engine.tick()
 
     def _begin(self, step: Step) -> SocketLink | None:
@@ -204,6 +208,7 @@ class Pump:
             try:
                 waits = self._locked(self._serve, ready)
                 if waits is None:
+                    self._stopped.set()
                     return
                 readers, writers = waits
                 ready = wait_for(readers, writers, max(self._tick_at - now(), 0.0))
@@ -250,7 +255,9 @@ class Pump:
             end.close()
 
 
-def _spawn(target: Callable[..., None], *arguments: object) -> threading.Thread:
-    thread = threading.Thread(target=target, args=arguments, name="tandemcache", daemon=True)
-    thread.start()
-    return thread
+def _spawn(target: Callable[..., None], *arguments: object) -> None:
+    if isinstance(_thread.start_new_thread, BuiltinFunctionType):
+        threading.Thread(target=target, args=arguments, name="tandemcache", daemon=True).start()
+    else:
+        # Under gevent it lives on in a forked child, where a `Thread` would end in a traceback.
+        _thread.start_new_thread(target, arguments)
