@@ -1,0 +1,1 @@
+"""Measures Tandemcache beside its peers. Run it with `make bench`."""

@@ -1,0 +1,22 @@
+"""Each module here has a docstring that says what it measures, and `run(effort)`."""
+
+NAMES = (
+    "hit",
+    "get",
+    "concurrent_gets",
+    "get_many",
+    "writes",
+    "zipf",
+    "memory",
+    "wan",
+    "idle_sessions",
+    "transaction_trips",
+    "transactions",
+    "holders",
+    "entries",
+    "values",
+    "members",
+    "messages",
+    "idle_cpu",
+    "restore",
+)
