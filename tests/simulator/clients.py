@@ -70,7 +70,8 @@ class Task:
         self.call = None  # the user's call that it is in
         self._process = process
         self._flows = [flow]
-        process.tasks[self] = None
+        if process.alive:
+            process.tasks[self] = None
 
     def resume(self, result=None, error=None):
         process = self._process

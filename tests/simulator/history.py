@@ -94,7 +94,8 @@ class Watch:
     client: str
     cache: str
     start: float  # when it was subscribed
-    open: bool = True  # it was still listening when the run ended
+    ended: bool = False  # by `close` or `destroy`
+    caught_up: bool = False  # its client was connected for a while after the last write
     events: list[tuple[float, str | None, int]] = field(default_factory=list)
 
 

@@ -24,6 +24,7 @@ SMALL_BOUNDS = {
     "reads.MAX_LINK_BACKLOG": 4 * KIB,
     "reads.MAX_PARKED": 3,
     "store.FREED_PER_TURN": 1,
+    "subscriptions.MAX_EVENT_BACKLOG": 1,
     "tickets.MAX_LINK_BACKLOG": 16 * KIB,
     "write_router.SENT_PER_TURN": 1,
 }

@@ -204,7 +204,7 @@ class User:
         while event := (yield NextEvent(watcher)):
             watch.events.append((scheduler.instant(), *event))
             self._world.reach("event of a key" if event.key else "event of a gap or a clear")
-        watch.open = False
+        watch.ended = True
 
     def _would_hit(self, near, key):
         return key in near.entries and Reader(near).get(key) is not MISS

@@ -198,11 +198,13 @@ class World:
 
     def _drain(self):
         clients = {user.name: user.process for user in self.users}
-        watches = [watch for watch in self.history.watches if watch.open]
+        watches = [watch for watch in self.history.watches if not watch.ended]
         for watch in watches:
             client = clients[watch.client]
             # It stays away if all the nodes that it knows have gone for good.
-            watch.open = client.alive and self.wait(lambda client=client: client.connected, 5.0)
+            watch.caught_up = client.alive and self.wait(
+                lambda client=client: client.connected, 5.0
+            )
         if watches:
             self.scheduler.run(1.5)  # the next lease tells of an event that was lost
         for user in self.users:

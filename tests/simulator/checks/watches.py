@@ -15,7 +15,7 @@ def check_watches(world):
                     f"{watch.client} got event {sequence} of {watch.cache} after {before}, "
                     f"at {time:.4f}",
                 )
-        if watch.open:
+        if watch.caught_up and not watch.ended:
             _check_complete(world, watch)
 
 
