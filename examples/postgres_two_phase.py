@@ -41,7 +41,7 @@ class Database:
         self.connection = connection
         self.die_after = die_after
         self.xid = xid
-        self.prepared = False
+        self.prepared = self.ended = False
         connection.execute("INSERT INTO commits (xid) VALUES (%s)", [xid])
 
     def sortKey(self) -> str:
@@ -60,14 +60,16 @@ class Database:
 
     def tpc_finish(self, current: Any) -> None:
         self.reach("prepare")
-        self.prepared = False  # from here on it is never rolled back
+        self.ended = True  # from here on it is never rolled back
         self.connection.tpc_commit(self.xid)
         self.reach("database-commit")
 
     def abort(self, current: Any) -> None:
+        if self.ended:  # the manager may abort more than once
+            return
+        self.ended = True
         self.connection.rollback()
         if self.prepared:
-            self.prepared = False
             self.connection.tpc_rollback(self.xid)
 
     tpc_abort = abort
