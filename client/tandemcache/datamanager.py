@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import transaction
@@ -10,7 +9,7 @@ import transaction
 from tandemcache import clock, wire
 from tandemcache.core.arguments import Duration
 from tandemcache.core.xids import XidLike, to_text
-from tandemcache.errors import Conflict, OutcomeUnknown, Unavailable, UnknownTransaction
+from tandemcache.errors import Conflict, OutcomeUnknown, Unavailable
 from tandemcache.sync import Client, Transaction
 
 _REPEAT_PAUSE = 0.1
@@ -47,6 +46,7 @@ class DataManager:
         self.tx = tx
         self.transaction_manager = manager
         self.aborted = False
+        self._finishing = False
 
     def sortKey(self) -> str:
         # Before "~", with which a database that cannot prepare asks to vote, and commit, last.
@@ -63,6 +63,7 @@ class DataManager:
 
     def tpc_finish(self, current: Any) -> None:
         """Others may have committed by now, so this outlasts a failover rather than fail."""
+        self._finishing = True
         deadline = clock.now() + wire.RESEND_WINDOW
         while True:
             try:
@@ -75,8 +76,9 @@ class DataManager:
 
     def abort(self, current: Any) -> None:
         self.aborted = True
-        # What cannot be rolled back now is rolled back at its timeout.
-        with suppress(Unavailable, OutcomeUnknown, UnknownTransaction):
+        # The manager also aborts after a failed finish, when the database may have committed.
+        # The transaction then stays prepared, for recovery to commit.
+        if not self._finishing:
             self.tx._client._driver.run(self.tx._core.exit(failed=True))
 
     tpc_abort = abort

@@ -178,9 +178,18 @@ def test_get_many_asks_only_for_its_misses_and_joins_the_parts(rig):
     assert sorted(near.entries) == ["a", "c", "d"]
 
 
-def test_a_client_refuses_more_caches_than_a_cluster_has(rig):
+def test_a_client_that_reads_ever_new_caches_lets_go_of_the_emptiest(rig):
+    used = rig.near()
+    fill(rig, used, "k")
+    for number in range(limits.MAX_CACHES):
+        fill(rig, rig.near(name=f"c{number}"), "k", cacheable=False)
+    assert len(rig.engine.caches.topics) == limits.MAX_CACHES
+    assert rig.gateway.one(wire.Release).cache == "c0" and holds(used, "k")
+
+
+def test_a_client_refuses_to_watch_more_caches_than_a_cluster_has(rig):
     nears = [rig.near(name=f"c{n}") for n in range(limits.MAX_CACHES + 1)]
-    tasks = [rig.run(operations.get(near, "k")) for near in nears]
+    tasks = [rig.run(operations.watch(near)) for near in nears]
     assert [type(task.error) for task in tasks if task.done] == [LimitExceeded]
 
 

@@ -78,8 +78,9 @@ def test_a_commit_after_the_timeout_is_never_a_silent_success(client, cache):
     tx.cache(cache.name).set("k", 1)
     tx.prepare()
     wait_until(lambda: tx.xid not in client.recover(), 10)
-    with pytest.raises(tandemcache.HeuristicRollback):
-        tx.commit()
+    for _ in "first", "repeated":
+        with pytest.raises(tandemcache.HeuristicRollback):
+            tx.commit()
     assert cache.get("k") is None
 
 

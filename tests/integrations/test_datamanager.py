@@ -70,3 +70,16 @@ def test_a_later_vote_against_rolls_back_what_was_prepared(client, manager, cach
         current.join(rival)
     assert f"{cache_name}-1" not in client.recover()
     assert client.cache(cache_name).add("k", 2)
+
+
+def test_an_interrupted_finish_stays_prepared_for_recovery(client, manager, cache_name):
+    def interrupted():
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), manager:
+        tx = datamanager.join(client, manager)
+        tx.cache(cache_name).set("k", 1)
+        tx.commit = interrupted
+    manager.abort()
+    client.commit(tx.xid)
+    assert client.cache(cache_name).get("k") == 1

@@ -17,8 +17,6 @@ from tandemcache.errors import LimitExceeded
 if TYPE_CHECKING:
     from tandemcache.core.engine import Engine
 
-_TOO_MANY = f"a client uses at most {limits.MAX_CACHES:,} caches at once; close() some"
-
 
 class Topic:
     """All in this client that listens to one cache."""
@@ -106,22 +104,22 @@ class Caches:
             identity, NearCache(name, options, self._host.now)
         )
 
-    def topic(self, name: str) -> Topic:
+    def topic(self, name: str, engine: Engine) -> Topic:
         if name not in self.topics:
             if len(self.topics) >= limits.MAX_CACHES:
-                raise LimitExceeded(_TOO_MANY)
+                self._make_room(engine)
             self.topics[name] = Topic(name)
         return self.topics[name]
 
-    def attach(self, near: NearCache, calls: Calls) -> None:
+    def attach(self, near: NearCache, engine: Engine) -> None:
         """Let invalidations and leases reach a near cache, ahead of a read that may fill it."""
-        topic = self.topic(near.name)
+        topic = self.topic(near.name, engine)
         listeners = topic.strong if near.options.mode == "strong" else topic.eventual
         if near not in listeners:
             listeners.append(near)
         near.lease_until = self._lease_until
         near.attached = True
-        self._subscribe(topic, calls)
+        self._subscribe(topic, engine.calls)
 
     def close(self, near: NearCache, engine: Engine) -> None:
         """Drop a near cache and end the watches made through it. A later read opens it again."""
@@ -218,6 +216,14 @@ class Caches:
         for topic in topics.values():
             for watcher in topic.watchers:
                 watcher.end()
+
+    def _make_room(self, engine: Engine) -> None:
+        """Close the emptiest cache, which may well be one that another client has destroyed."""
+        unwatched = [[*t.strong, *t.eventual] for t in self.topics.values() if not t.watchers]
+        if not unwatched:
+            raise LimitExceeded(f"a client watches at most {limits.MAX_CACHES:,} caches at once")
+        for near in min(unwatched, key=lambda nears: sum(len(near.entries) for near in nears)):
+            self.close(near, engine)
 
     def _subscribe(self, topic: Topic, calls: Calls) -> None:
         wanted = topic.sequence is None and (topic.eventual or topic.watchers)

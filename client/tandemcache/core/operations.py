@@ -161,7 +161,7 @@ def _condition(version: int | None) -> int:
 
 def _add_watcher(watcher: Watcher, engine: Engine) -> Subscription | LimitExceeded:
     try:
-        topic = engine.caches.topic(watcher.near.name)
+        topic = engine.caches.topic(watcher.near.name, engine)
     except LimitExceeded as error:
         return error
     watcher.subscribed = topic.sequence is not None

@@ -27,7 +27,7 @@ class _Filling(Call):
         if near.options.mode != "off" and not engine.closed:
             if not near.attached:
                 try:
-                    engine.caches.attach(near, engine.calls)
+                    engine.caches.attach(near, engine)
                 except LimitExceeded as error:
                     self.finish(error=error)
                     return

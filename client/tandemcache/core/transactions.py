@@ -49,6 +49,10 @@ class Transaction:
         self.reads: dict[_Name, tuple[bytes | None, int]] = {}  # the first value and version seen
         self.writes: dict[_Name, tuple[bytes | None, float]] = {}  # the last value and TTL
         self._now = host.now
+        self._refusal: tuple[type[Exception], str] = (
+            errors.RolledBack,
+            "the transaction was rolled back",
+        )
         self._keys = 0
         self._bytes = 0
         self._doubt: float | None = None  # of `Call`, across repeats by the user
@@ -102,7 +106,8 @@ class Transaction:
         if self.state in (State.ACTIVE, State.PREPARING):
             yield from self._submit(State.PREPARING, State.PREPARED)
         elif self.state is State.ROLLED_BACK:
-            raise errors.RolledBack("the transaction was rolled back")
+            kind, reason = self._refusal
+            raise kind(reason)
         elif self.state is State.COMMITTING:
             raise ValueError("the transaction is being committed; call commit() for its outcome")
 
@@ -150,8 +155,8 @@ class Transaction:
             self.state = during
             try:
                 yield call
-            except (errors.Conflict, errors.RolledBack, errors.DuplicateTransaction):
-                self.state = State.ROLLED_BACK
+            except (errors.Conflict, errors.RolledBack, errors.DuplicateTransaction) as error:
+                self._refuse(error)
                 raise
             except BaseException:
                 # An interrupt may come after the answer, which leaves the caller just as unsure.
@@ -165,13 +170,17 @@ class Transaction:
         try:
             if self._keys:
                 yield from finish(self.xid, commit=commit)
-        except errors.RolledBack:
-            self.state = State.ROLLED_BACK
+        except errors.RolledBack as error:
+            self._refuse(error)
             raise
         except errors.AlreadyCommitted:
             self.state = State.COMMITTED
             raise
         self.state = State.COMMITTED if commit else State.ROLLED_BACK
+
+    def _refuse(self, error: Exception) -> None:
+        """End the transaction, so that a repeated commit gets the same error."""
+        self.state, self._refusal = State.ROLLED_BACK, (type(error), str(error))
 
     def _write(self, cache: str, values: Mapping[str, bytes | None], ttl: float) -> None:
         self._check_active()
