@@ -54,28 +54,32 @@ class Crowd:
         await asyncio.gather(*(session.hold(cache, key) for session in self._sessions))
 
     async def _close(self) -> None:
-        for session in self._sessions:
-            for task in session.tasks:
-                task.cancel()
+        await asyncio.gather(*(session.close() for session in self._sessions))
         await self._http.close()
 
 
 class _Session:
     def __init__(self, socket: aiohttp.ClientWebSocketResponse) -> None:
         self.invalidations = 0
-        self.tasks: list[asyncio.Task[None]] = []
+        self._tasks: list[asyncio.Task[None]] = []
         self._socket = socket
         self._ids = count(1)
         self._answers: asyncio.Queue[wire.Value | wire.Failed] = asyncio.Queue()
 
     async def start(self, client: int, phase: float) -> None:
         await self._send(wire.Hello(wire.PROTOCOL, client, "crowd"), wire.Renew(next(self._ids)))
-        self.tasks = [asyncio.create_task(self._read()), asyncio.create_task(self._renew(phase))]
+        self._tasks = [asyncio.create_task(self._read()), asyncio.create_task(self._renew(phase))]
 
     async def hold(self, cache: str, key: str) -> None:
         await self._send(wire.Get(next(self._ids), cache, key, hold=True))
         answer = await self._answers.get()
         require(isinstance(answer, wire.Value) and answer.cacheable, f"{answer} may be held")
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.wait(self._tasks)
+        await self._socket.close()
 
     async def _renew(self, phase: float) -> None:
         await asyncio.sleep(phase * RENEW_PAUSE)

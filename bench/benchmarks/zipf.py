@@ -17,10 +17,9 @@ from bench.staleness import Write, count_stale
 from bench.timing import Effort, Round, interleave, require
 from bench.workers import Worker
 
-KEYS = NEAR_ENTRIES
 EXPONENT = 0.99
 PROCESSES = 4
-SCHEDULE = 200_000  # calls, after which a process repeats itself
+CALLS_PER_KEY = 40  # in a process's schedule, after which it repeats itself
 TARGETS = {0.99: 5, 0.95: 2}
 
 STRONG, EVENTUAL = "Tandemcache, strong", "Tandemcache, eventual"
@@ -51,16 +50,20 @@ class Log:
 
 
 class Caller:
-    def __init__(self, stage: Stage, number: int, servers: Servers, reads: float) -> None:
+    def __init__(
+        self, stage: Stage, number: int, servers: Servers, reads: float, keys: int
+    ) -> None:
         self._random = random = Random(number)
         self._reads = reads
-        weights = list(accumulate((rank + 1) ** -EXPONENT for rank in range(KEYS)))
-        ranks = random.choices(range(KEYS), cum_weights=weights, k=SCHEDULE)
+        self._keys = keys
+        weights = list(accumulate((rank + 1) ** -EXPONENT for rank in range(keys)))
+        ranks = random.choices(range(keys), cum_weights=weights, k=CALLS_PER_KEY * keys)
         schedule = [rank if random.random() < reads else ~rank for rank in ranks]
         self._stamps = count(number + 1, PROCESSES)
 
         client = stage.client(servers.url)
         strong, eventual = client.cache("strong"), client.cache("eventual", near="eventual")
+        self._near_caches = strong, eventual
         primary = stage.redis(servers.primary)
         self._systems: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
             STRONG: (strong.get, strong.set),
@@ -72,7 +75,7 @@ class Caller:
         if servers.memcached:
             memcache = stage.pymemcache(servers.memcached)
             self._systems[MEMCACHED] = (memcache.get, memcache.set)
-        self._names = {system: _names(system) for system in self._systems}
+        self._names = {system: _names(system, keys) for system in self._systems}
         self._schedules = {system: cycle(schedule) for system in self._systems}
 
     def systems(self) -> list[str]:
@@ -84,10 +87,13 @@ class Caller:
         A key is held if this process has read it since any process wrote it.
         """
         held = self._reads / (self._reads + PROCESSES * (1 - self._reads))
-        ranks = self._random.sample(range(KEYS), round(held * KEYS))
-        for system in STRONG, EVENTUAL, CACHED:
-            for rank in ranks:
-                self._systems[system][0](self._names[system][rank])
+        ranks = self._random.sample(range(self._keys), round(held * self._keys))
+        for cache in self._near_caches:
+            cache.get_many(self._names[STRONG][rank] for rank in ranks)
+            require(cache.stats().size == len(ranks), "the near cache is warm")
+        get, _ = self._systems[CACHED]  # it keeps the answer to an MGET only for that very MGET
+        for rank in ranks:
+            get(self._names[CACHED][rank])
 
     def work(self, system: str, start: float, seconds: float) -> Log:
         get, put = self._systems[system]
@@ -111,34 +117,37 @@ class Caller:
         return Log(array("q", keys), array("q", stamped), array("d", times))
 
 
-def _names(system: str) -> list[str]:
+def _names(system: str, keys: int) -> list[str]:
     """Those that share a server have keys of their own, all of one length."""
     prefix = {REPLICA: "r", CACHED: "c"}.get(system, "k")
-    return [prefix + key[1:] for key in data.keys(KEYS)]
+    return [prefix + key[1:] for key in data.keys(keys)]
 
 
 def run(effort: Effort) -> Iterator[Table]:
     for reads, bound in TARGETS.items():
         with Stage() as stage:
-            yield _compare(effort, _start(stage, reads), reads, bound)
+            workers = _start(stage, reads, effort.pick(NEAR_ENTRIES, 500))
+            yield _compare(effort, workers, reads, bound)
 
 
-def _start(stage: Stage, reads: float) -> list[Worker]:
+def _start(stage: Stage, reads: float, keys: int) -> list[Worker]:
     cluster, memcached = stage.two_regions(2), stage.memcached()
     primary, replica = stage.valkey_with_replica()
     for name in "strong", "eventual":
-        stage.client(cluster.url).cache(name, near="off").set_many(data.entries(_names(STRONG)))
+        stage.client(cluster.url).cache(name, near="off").set_many(
+            data.entries(_names(STRONG, keys))
+        )
     redis = stage.redis(primary)
     for system in PRIMARY, REPLICA, CACHED:
-        redis.mset(data.entries(_names(system)))
+        redis.mset(data.entries(_names(system, keys)))
     require(redis.wait(1, 10_000), "the replica has the keys")
     if memcached:
-        stage.pymemcache(memcached).set_many(data.entries(_names(MEMCACHED)))
+        stage.pymemcache(memcached).set_many(data.entries(_names(MEMCACHED, keys)))
     regions = [
         Servers(cluster["east-0"].url, primary, primary, memcached),
         Servers(cluster["west-0"].url, primary, replica, memcached),
     ]
-    workers = [Worker(stage, Caller, n, regions[n % 2], reads) for n in range(PROCESSES)]
+    workers = [Worker(stage, Caller, n, regions[n % 2], reads, keys) for n in range(PROCESSES)]
     _everywhere(workers, "warm")
     return workers
 
