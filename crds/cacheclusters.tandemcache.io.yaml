@@ -239,7 +239,7 @@ spec:
                 tls:
                   description: TLS for clients and between members.
                   type: object
-                  default: {}
+                  default: {enabled: true}
                   x-kubernetes-validations:
                     - rule: self.enabled == oldSelf.enabled && has(self.secretName) == has(oldSelf.secretName)
                       message: >-
@@ -274,7 +274,7 @@ spec:
                 auth:
                   description: The token that clients present.
                   type: object
-                  default: {}
+                  default: {enabled: true}
                   x-kubernetes-validations:
                     - rule: self.enabled == oldSelf.enabled
                       message: the token cannot be switched on or off in an existing cluster

@@ -1,0 +1,16 @@
+# East has two workers, so that a drained pod has somewhere to go. West is a pool of one host.
+kind: Cluster
+apiVersion: kind.x-k8s.io/v1alpha4
+kubeadmConfigPatches:
+  # Pods see a changed Secret sooner than after the usual minute.
+  - |
+    kind: KubeletConfiguration
+    syncFrequency: 20s
+nodes:
+  - role: control-plane
+  - role: worker
+    labels: {topology.kubernetes.io/region: east}
+  - role: worker
+    labels: {topology.kubernetes.io/region: east}
+  - role: worker
+    labels: {topology.kubernetes.io/region: west}

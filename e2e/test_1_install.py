@@ -1,0 +1,178 @@
+"""Installing, upgrading and removing the charts, and what the CRD refuses."""
+
+import json
+import shutil
+
+import pytest
+
+from e2e.product import CRD, CacheCluster, resource
+from e2e.tools import ROOT, CommandFailed, eventually
+
+EAST = [{"name": "east"}]
+
+
+@pytest.fixture(params=["helm", "helm3"])
+def helm(request):
+    """Run with Helm 4 as `helm` and Helm 3 as `helm3` to cover both."""
+    return request.param if shutil.which(request.param) else pytest.skip(f"no {request.param}")
+
+
+@pytest.fixture
+def nothing_installed(chart):
+    if chart.installed():
+        chart.remove()
+    chart.kube("delete", "crd", CRD, "--ignore-not-found")
+
+
+def short_names(kube):
+    return kube.get("crd", CRD)["spec"]["names"]["shortNames"]
+
+
+@pytest.mark.usefixtures("nothing_installed")
+def test_an_install_over_an_applied_crd_works_and_upgrades_and_keeps_it(chart, helm, tmp_path):
+    chart.kube("apply", "-f", "crds/")
+    chart.helm("install", program=helm)
+
+    later = shutil.copytree(ROOT / "charts/tandemcache-operator", tmp_path / "chart")
+    definition = later / "files" / f"{CRD}.yaml"
+    definition.write_text(definition.read_text().replace("[tcc]", "[tcc, later]"))
+    chart.helm("upgrade", program=helm, chart=later)
+    assert short_names(chart.kube) == ["tcc", "later"]
+
+    chart.remove(helm)
+    assert short_names(chart.kube) == ["tcc", "later"]
+    assert not chart.kube.find(
+        "clusterroles,clusterrolebindings", "-l", "app.kubernetes.io/name=tandemcache-operator"
+    )
+
+
+@pytest.fixture
+def monitoring_kinds(kube):
+    """Stand-ins for the Prometheus Operator's CRDs, unless the cluster has them."""
+    created = []
+    for kind in ("PodMonitor", "PrometheusRule"):
+        name = f"{kind.lower()}s.monitoring.coreos.com"
+        if kube.exists("crd", name):
+            continue
+        schema = {
+            "openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": True}
+        }
+        spec = {
+            "group": "monitoring.coreos.com",
+            "scope": "Namespaced",
+            "names": {"kind": kind, "plural": f"{kind.lower()}s"},
+            "versions": [{"name": "v1", "served": True, "storage": True, "schema": schema}],
+        }
+        head = {"apiVersion": "apiextensions.k8s.io/v1", "kind": "CustomResourceDefinition"}
+        kube.apply(head | {"metadata": {"name": name}, "spec": spec})
+        kube("wait", "crd", name, "--for=condition=Established")
+        created.append(name)
+    yield
+    for name in created:
+        kube("delete", "crd", name)
+
+
+def monitored_pods(kube, name):
+    labels = kube.get("podmonitor", name)["spec"]["selector"]["matchLabels"]
+    return kube.find("pods", "-l", ",".join(f"{key}={value}" for key, value in labels.items()))
+
+
+@pytest.mark.usefixtures("nothing_installed", "monitoring_kinds")
+def test_both_charts_install_on_their_own_and_pass_their_tests(chart, helm, scratch):
+    only_here = f"--set=watchNamespaces={{{scratch.namespace}}}"
+    chart.helm("install", only_here, "--set=podMonitor.enabled=true", program=helm)
+    try:
+        chart.kube.helm("test", chart.release, program=helm)
+        assert len(monitored_pods(chart.kube, chart.release)) == 1
+        may = (
+            "auth",
+            "can-i",
+            "get",
+            "secrets",
+            f"--as=system:serviceaccount:{chart.kube.namespace}:{chart.release}",
+        )
+        assert scratch(*may).strip() == "yes"
+        with pytest.raises(CommandFailed, match="\nno"):
+            scratch.within("kube-system")(*may)
+
+        regions = json.dumps([{"name": "east", "replicas": 1}, {"name": "west", "replicas": 1}])
+        extras = [
+            f"--set={part}.enabled=true" for part in ("podMonitor", "prometheusRule", "dashboard")
+        ]
+        scratch.helm(
+            "install",
+            "small",
+            "charts/tandemcache",
+            f"--set-json=regions={regions}",
+            *extras,
+            program=helm,
+        )
+        small = CacheCluster(scratch, "small")
+        small.wait_for("Ready")
+        scratch.helm("test", "small", program=helm)
+        assert len(monitored_pods(scratch, "small")) == 2
+        assert scratch.get("prometheusrule", "small")["spec"]["groups"]
+        shipped = json.loads((ROOT / "charts/tandemcache/files/dashboard.json").read_text())
+        assert (
+            json.loads(scratch.get("configmap", "small-dashboard")["data"]["tandemcache.json"])
+            == shipped
+        )
+
+        scratch.helm(
+            "upgrade", "small", "charts/tandemcache", f"--set-json=regions={regions}", program=helm
+        )
+        small.change(monitoring={"podMonitor": True})
+        assert len(eventually(lambda: monitored_pods(scratch, "small"))) == 2
+
+        scratch.helm("uninstall", "small", program=helm)
+        assert not scratch.exists("cachecluster", "small")
+    finally:
+        chart.remove(helm)
+
+
+@pytest.mark.usefixtures("operator")
+@pytest.mark.parametrize(
+    ("name", "spec", "reason"),
+    [
+        ("shop", {"regions": EAST * 2}, "Duplicate value"),
+        ("shop", {"regions": []}, "at least 1 items"),
+        ("x" * 48, {"regions": EAST}, "the name is too long"),
+        ("my.shop", {"regions": EAST}, "also names a Service"),
+        ("shop", {"regions": [{"name": "East"}]}, "only lower-case letters"),
+        ("shop", {"regions": [{"name": "peers"}]}, "cannot be named peers"),
+        ("shop", {"regions": [{"name": "east", "replicas": 0}]}, "greater than or equal to 1"),
+        ("shop", {"regions": EAST, "memory": "64Mi"}, "at least 128Mi"),
+        ("shop", {"regions": EAST, "memory": 512}, "at least 128Mi"),
+        ("shop", {"regions": EAST, "memory": "512m"}, "at least 128Mi"),
+        ("shop", {"regions": EAST, "memory": "512MB"}, "written like 512Mi"),
+        (
+            "shop",
+            {"regions": [EAST[0] | {"resources": {"requests": {"memory": "1Gi"}}}]},
+            "more memory than its limit",
+        ),
+        (
+            "shop",
+            {
+                "regions": [
+                    EAST[0] | {"resources": {"requests": {"cpu": 2}, "limits": {"cpu": "1"}}}
+                ]
+            },
+            "more CPU than its limit",
+        ),
+        ("shop", {"regions": EAST, "podLabels": {"tandemcache.io/region": "x"}}, "are taken"),
+        ("shop", {"regions": EAST, "tls": {"certificateDuration": "90d"}}, "90 days are 2160h"),
+        ("shop", {"regions": EAST, "tls": {"enabled": False, "secretName": "x"}}, "needs TLS"),
+    ],
+)
+def test_a_mistake_is_refused_at_apply_with_its_reason(kube, name, spec, reason):
+    with pytest.raises(CommandFailed, match=reason):
+        kube.within("default").apply(resource(name, **spec), "--dry-run=server")
+
+
+@pytest.mark.usefixtures("operator")
+def test_the_longest_name_and_the_least_memory_are_accepted(kube):
+    accepted = resource("x" * 47, regions=EAST, memory=128 * 2**20)
+    stored = json.loads(kube.within("default").apply(accepted, "--dry-run=server", "-o", "json"))
+    assert stored["spec"]["regions"] == [{"name": "east", "replicas": 2}]
+    assert stored["spec"]["tls"]["enabled"]
+    assert stored["spec"]["auth"]["enabled"]

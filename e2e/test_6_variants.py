@@ -1,0 +1,100 @@
+"""Small clusters with other settings than the shared one."""
+
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from e2e.applications import application
+from e2e.product import CacheCluster
+from e2e.tools import eventually
+from tandemcache_operator import certificates
+
+pytestmark = pytest.mark.usefixtures("operator")
+
+LONE = [{"name": "east", "replicas": 1}]
+
+
+def put_secret(kube, name, files):
+    kube.apply(
+        {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": files}
+    )
+
+
+def test_the_users_own_secrets_are_checked_and_then_used(scratch):
+    now = datetime.now(UTC)
+    ca = certificates.authority("Own CA", now)
+
+    def put_certificate(*hosts):
+        leaf = certificates.issue(
+            ca, [f"{host}.{scratch.namespace}.svc" for host in hosts], now, timedelta(days=1)
+        )
+        files = {
+            "tls.crt": leaf.certificate_pem,
+            "tls.key": leaf.key_pem,
+            "ca.crt": ca.certificate_pem,
+        }
+        put_secret(scratch, "own-tls", {key: pem.decode() for key, pem in files.items()})
+
+    put_secret(scratch, "own-token", {"token": "a-token-of-my-own-choice\r\n"})
+    put_certificate("own", "own-east")
+    own = CacheCluster(scratch, "own")
+    own.create(regions=LONE, tls={"secretName": "own-tls"}, auth={"secretName": "own-token"})
+    assert "lacks the names *.own-peers" in own.wait_for("Degraded", "InvalidSecret")["message"]
+
+    put_certificate("own", "own-east", "*.own-peers")
+    own.wait_for("Ready")
+    settings = own.secret("client")
+    assert settings["TANDEMCACHE_TOKEN"] == "a-token-of-my-own-choice"
+    assert settings["TANDEMCACHE_CA"] == ca.certificate_pem.decode()
+    assert own.python("print(client.cache('c').incr('k'))", "own-east-0") == "1"
+
+
+def test_someone_elses_object_is_never_taken_over(scratch):
+    scratch("create", "service", "clusterip", "taken", "--tcp=80")
+    before = scratch.get("service", "taken")
+    taken = CacheCluster(scratch, "taken")
+    taken.create(regions=LONE)
+    assert "Service taken exists" in taken.wait_for("Degraded", "NameTaken")["message"]
+    assert scratch.get("service", "taken") == before
+
+
+def test_a_lone_pod_without_tls_or_token_keeps_its_entries_through_a_roll(scratch):
+    lone = CacheCluster(scratch, "lone")
+    lone.create(regions=LONE, tls={"enabled": False}, auth={"enabled": False})
+    lone.wait_for("Ready")
+    assert lone.secret("client") == {"TANDEMCACHE_URL": f"http://lone.{scratch.namespace}.svc:7400"}
+    lone.python("client.cache('c').set_many({str(n): n for n in range(1000)})", "lone-east-0")
+    before = lone.processes()
+
+    lone.change(memory="300Mi")
+    lone.wait_for("Ready")
+    assert lone.processes().keys() == before.keys()
+    assert lone.processes() != before
+    assert (
+        lone.python("print(len(client.cache('c').get_many(map(str, range(1000)))))", "lone-east-0")
+        == "1000"
+    )
+
+
+def test_the_smallest_pods_evict_instead_of_outgrowing_their_memory(scratch, image):
+    small = CacheCluster(scratch, "small")
+    small.create(memory="128Mi", regions=[*LONE, {"name": "west", "replicas": 1}])
+    small.wait_for("Ready")
+    before = small.processes()
+    fill = """
+import os, tandemcache
+cache = tandemcache.connect(timeout=60).cache("flood", near="off")
+for size, count, batches in ((100, 2000, 100), (10_000, 100, 100), (2**20, 1, 100)):
+    for batch in range(batches):
+        cache.set_many({f"{size}-{batch}-{n}": os.urandom(size) for n in range(count)})
+assert cache.get("100-0-0") is None
+assert cache.get(f"{size}-{batch}-0") is not None
+"""
+    scratch.apply(application("flood", image, fill, "small-client"))
+    eventually(lambda: finished(scratch, "flood"), 600)
+    assert scratch.get("pod", "flood")["status"]["phase"] == "Succeeded", scratch("logs", "flood")
+    assert small.processes() == before
+
+
+def finished(kube, pod):
+    assert kube.get("pod", pod)["status"]["phase"] in ("Succeeded", "Failed")
