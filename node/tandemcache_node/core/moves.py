@@ -13,7 +13,7 @@ from tandemcache_node.core.context import Context
 from tandemcache_node.core.eviction import Eviction
 from tandemcache_node.core.ledger import BATCH, Ledger
 from tandemcache_node.core.messages import Chunk, ChunkTaken, Data, Report, Results
-from tandemcache_node.core.partition import Partition
+from tandemcache_node.core.partition import Partition, Pending
 from tandemcache_node.core.replica import Replica, remaining_ttl
 from tandemcache_node.core.store import HEADER, NO_TABLE, VALUE_AT
 
@@ -26,8 +26,8 @@ PROGRESS_INTERVAL = 0.25
 
 
 class Stream:
-    def __init__(self, parts: Iterator[tuple[Data, int]]) -> None:
-        self.parts = parts
+    def __init__(self, parts: Iterator[tuple[Data, int] | None]) -> None:
+        self.parts = parts  # None: nothing for now
         self.unanswered: list[int] = []
 
 
@@ -57,11 +57,14 @@ class Moves:
             if chain.syncing and chain.synced[-1] == context.id:
                 outgoing[chain.syncing].append(self._replica.partitions[index])
         for receiver, partitions in outgoing.items():
-            self._streams[receiver] = Stream(self._parts(partitions))
+            inherited = {partition: list(partition.pending.values()) for partition in partitions}
+            self._streams[receiver] = Stream(self._parts(inherited))
             self._fill(receiver)
         self._report()
 
     def tick(self, now: float, settled: bool) -> None:
+        for receiver in self._streams:
+            self._fill(receiver)
         at, count = self._reported
         if len(self._synced) > count:
             interval = PROGRESS_INTERVAL
@@ -98,14 +101,21 @@ class Moves:
             stream.unanswered.append(part[1])
             self._context.send(receiver, *part)
 
-    def _parts(self, partitions: list[Partition]) -> Iterator[tuple[Data, int]]:
+    def _parts(
+        self, inherited: dict[Partition, list[Pending]]
+    ) -> Iterator[tuple[Data, int] | None]:
         for results in self._ledger.export():
             yield results, BATCH * ENTRY_WEIGHT
-        for partition in partitions:
+        for partition, pending_writes in inherited.items():
             for cache in list(partition.tables):
                 keys = iter(list(partition.tables.get(cache, NO_TABLE)))
                 while part := self._chunk(partition, cache, keys):
                     yield part
+            # A former tail may have committed a write that is still pending here, and shown it
+            # to readers. The new replica is not whole until it has that write too.
+            while not all(pending.passed for pending in pending_writes):
+                self._context.note("last_chunk_waited")
+                yield None
             yield Chunk(partition.index, "", [], sorted(partition.done)), ENTRY_WEIGHT
 
     def _chunk(
