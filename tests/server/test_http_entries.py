@@ -10,8 +10,8 @@ from tests.support.inspection import metric
 from tests.support.waiting import wait_until
 
 JSON, TEXT, BYTES = "application/json", "text/plain; charset=utf-8", "application/octet-stream"
-KEYS = ["a/b", "/", "a//b/", ".", "..", "../x", "100%", "%2F", "a b+c", "a\nb\r\n", "?x#y", "ключ🔑",
-        "", "{a}", "\x00\x1b[2J", "a/clear", "é" * 512]  # fmt: skip
+KEYS = ["a/b", "/", "a//b/", ".", "..", "../x", "100%", "%2F", "a b+c", "a\nb\r\n", "?x#y",
+        "ключ🔑", "", "{a}", "\x00\x1b[2J", "a/clear", "é" * 512]  # fmt: skip
 
 
 @pytest.fixture
@@ -51,10 +51,10 @@ def test_any_key_is_the_same_key_in_python_and_over_http(http, cache, cache_name
     assert http("GET", f"/v1/caches/{cache_name}/keys/a//b/").body == b"2"
 
 
-def test_a_key_that_curl_sends_unencoded_is_read_as_utf8(cluster, cache, cache_name):
-    cache.set("ключ", "found")
-    request = f"GET /v1/caches/{cache_name}/keys/ключ HTTP/1.1\r\nHost: localhost\r\n\r\n"
-    assert raw.exchange(cluster.url, request.encode()).body == b"found"
+def test_a_key_that_is_not_percent_encoded_is_refused_with_that_advice(cluster):
+    for key in ("ключ", "a b"):
+        request = f"GET /v1/caches/c/keys/{key} HTTP/1.1\r\nHost: localhost\r\n\r\n"
+        assert "percent-encode" in raw.exchange(cluster.url, request.encode()).problem(400)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from tests.support.waiting import wait_until
 
 @pytest.fixture
 def xid(cache_name):
-    return f"{cache_name}/commit %2F\nзаказ"
+    return f"{cache_name}/commit %2F\n注文"
 
 
 @pytest.fixture

@@ -23,8 +23,8 @@ class Driver:
 
     node: Node
 
-    def __init__(self) -> None:
-        self.loop = asyncio.get_running_loop()
+    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        self.loop = loop
         self.due = 0.0
         self.failed = False
         self.ended = asyncio.Event()  # the node has left, or failed

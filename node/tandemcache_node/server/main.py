@@ -38,7 +38,6 @@ _LAST_WORDS = 1.0
 
 def run(options: Options) -> int:
     """Serve until told to stop, and return the exit status."""
-    process.tune_allocator()
     try:
         from uvloop import new_event_loop
     except ImportError:
@@ -55,6 +54,7 @@ async def _serve(options: Options) -> int:
 class Server:
     def __init__(self, options: Options) -> None:
         self._options = options
+        self._allocator = process.Allocator()
         self._credentials = Credentials(options)
         try:
             self._arbiter = open_arbiter(options.arbiter)
@@ -73,7 +73,7 @@ class Server:
             pid=os.getpid(),
             max_memory=options.max_memory,
         )
-        self._driver = Driver()
+        self._driver = Driver(asyncio.get_running_loop())
         self._network = PeerNetwork(self._driver, options, lambda: self._credentials.current)
         self._peer_port = PeerPort(
             self._driver, options.cluster, lambda: self._credentials.current.peer_tokens
@@ -144,6 +144,7 @@ class Server:
             await asyncio.sleep(PULSE)
             self._driver.call(self._network.pulse)
             self._driver.call(self._peer_port.pulse)
+            self._allocator.trim()
 
     def _revoke(self) -> None:
         self._sessions.revoke(self._credentials.current.admits)
@@ -175,6 +176,7 @@ class Server:
                 await site.finish()
                 while self._network.backlog:
                     await asyncio.sleep(0.01)
+                self._network.close()
                 await self._arbiter.close()
 
 

@@ -85,6 +85,11 @@ class PeerNetwork:
         for link in self._links():
             link.pulse()
 
+    def close(self) -> None:
+        self.connect([])
+        for address in list(self._signals):
+            self._retire(address)
+
     def _links(self) -> list[Link]:
         return [*self._data.values(), *(signals.link for signals in self._signals.values())]
 
