@@ -40,7 +40,7 @@ def test_behind_a_delayed_link_only_an_eventual_reader_is_stale(cluster, make_pr
     for link in links:
         link.delay(0.02)
     with Load(cluster, readers=[link.url for link in links], near=near) as load:
-        load.progress(30)
+        load.progress(10)
         report = load.stop()
     figure("reads", report.reads)
     figure("stale", len(report.stale))

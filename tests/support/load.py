@@ -70,7 +70,7 @@ class Report:
 def _read(client, path, row, cache, near, indexes):
     board, report, cache = Board(path, row), Report(), client.cache(cache, near=near)
     while not board.stopped:
-        for index in indexes * 20:
+        for index in sorted(indexes * 20):
             floor = max(board.column(index))
             started = time.monotonic()
             try:
