@@ -13,6 +13,7 @@ FAULTS = {
     "join": 2.5, "leave and return": 3, "leave for good": 1.5, "remove-member": 1,
     "client pause": 2.5, "client cut": 3, "client stall": 2, "client reset": 2.5,
     "client crash": 1.5, "client goodbye": 1, "admission in doubt": 1,
+    "deaf holder": 5, "last words lost": 4, "second failure": 3, "fault during a move": 3,
 }  # fmt: skip
 LONG_FAULTS = (
     "long isolation", "long arbiter outage", "long absence", "long node pause",
@@ -24,7 +25,8 @@ MAX_NODES = 7
 BAIT = (
     *2 * (messages.Update, messages.Announce, messages.Written, messages.Confirm, messages.Chunk),
     *4 * (messages.Advance,),
-    messages.Submit, messages.Acknowledge, messages.Committed, messages.Answer, messages.Expire,
+    *3 * (messages.Committed,),
+    messages.Submit, messages.Acknowledge, messages.Answer, messages.Expire,
     messages.Open, messages.Lock, messages.Locked, messages.Advanced, messages.Known,
     messages.Report, messages.History, wire.Invalidate, wire.Ack, wire.Event, wire.Done,
     wire.Reconnect, None, None,  # None: a new view
@@ -50,7 +52,7 @@ class Chaos:
         name = random.choices(list(self._weights), list(self._weights.values()))[0]
         time = seconds * random.random()
         self._workload.burst(max(0.0, time - 3 * self._world.shape.wan_delay * random.random()))
-        if random.random() < 0.45:
+        if name == "last words lost" or random.random() < 0.4:
             self._world.scheduler.after(time / 2, self._lie_in_wait, random.choice(BAIT), name)
         else:
             self._world.scheduler.after(time, self.strike, name)
@@ -78,7 +80,8 @@ class Chaos:
         kinds = list(map(type, frame))
         for ambush in self._ambushes:
             if ambush[0] in kinds and self._random.random() < 0.5:
-                self._spring(ambush, self._random.choice((pipe.sender, pipe.receiver)))
+                speaker = ambush[1] == "last words lost" or self._coin()
+                self._spring(ambush, pipe.sender if speaker else pipe.receiver)
                 return
 
     def _on_swap(self, old, swap):
@@ -97,6 +100,7 @@ class Chaos:
         world.reach("fault: in ambush")
         delay = self._random.choice((0, 0, 1.5 * world.shape.wan_delay * self._random.random()))
         target = target if isinstance(target, NodeProcess) else None
+        delay = 0 if ambush[1] == "last words lost" else delay
         world.scheduler.after(delay, self.strike, ambush[1], target)
 
     def _seconds(self):
@@ -128,6 +132,30 @@ class Chaos:
 
     def _fast_restart(self, node):
         self._kill([node], 0.3 * self._random.random())
+
+    def _last_words_lost(self, node):
+        """What the node said last never reaches the other region, and then it dies."""
+        for link in node.links.values():
+            if link.pipe and (link.pipe.receiver.region != node.region or self._coin()):
+                link.pipe.broken = True
+        self._faults.crash([node.name], self._random.choice((0.1, self._seconds())))
+
+    def _second_failure(self, node):
+        """The second one comes about when the repair of the first gets under way."""
+        self.strike(self._random.choice(("crash", "fast restart", "node isolated")), node)
+        self._world.scheduler.after(self._random.uniform(2.8, 3.8), self.strike, self._failure())
+
+    def _fault_during_a_move(self, node):
+        self.strike(self._random.choice(("join", "leave and return")), node)
+        bait = self._random.choice((messages.Chunk, messages.Committed, messages.Report, None))
+        self._lie_in_wait(bait, self._failure())
+        for _ in range(3):
+            self._workload.burst(self._random.random())
+
+    def _failure(self):
+        return self._random.choice(
+            ("crash", "last words lost", "link stall", "link reset", "node pause", "deaf holder")
+        )
 
     def _crash_for_good(self, node):
         self._retire(node)
@@ -242,6 +270,23 @@ class Chaos:
         alive = [user.process for user in self._world.users if user.process.alive]
         served = [link.client for link in node.connections if link.client.alive]
         return self._random.choice(served or alive or [self._world.users[0].process])
+
+    def _deaf_holder(self, node):
+        """A client takes every key into its near cache, and then holds up all writes to them."""
+        world, client = self._world, self._client(node)
+        self._workload.read_everything(next(u for u in world.users if u.process is client))
+        later = 2.5 * world.shape.wan_delay
+        world.scheduler.after(later, self._deafen, client)
+        for _ in range(2):
+            self._workload.burst(later + self._random.random())
+
+    def _deafen(self, client):
+        if self._stopped:
+            return
+        if self._coin():
+            self._faults.pause([client], self._seconds())
+        else:
+            self._faults.cut([client.name], list(self._world.nodes), self._seconds())
 
     def _client_pause(self, node):
         self._faults.pause([self._client(node)], self._seconds())

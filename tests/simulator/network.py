@@ -57,7 +57,7 @@ class Pipe:
 
     @property
     def blocked(self):
-        return bool(self._arrived)
+        return bool(self._stalls) or self._route in self._network.cuts
 
     def send(self, messages, action, *args):
         """Have the receiver run `action`. `messages` is what taps get to see."""

@@ -9,6 +9,7 @@ from zlib import crc32
 from tests.simulator.chaos import LONG, LONG_FAULTS, Chaos
 from tests.simulator.scheduler import Violation
 from tests.simulator.shape import Shape
+from tests.simulator.visitors import Visitors
 from tests.simulator.workload import Workload
 from tests.simulator.world import World
 
@@ -58,8 +59,9 @@ def _play(world, random, long):
         world.await_health()
     workload = Workload(world)
     chaos = Chaos(world, workload)
+    visitors = Visitors(world, workload.keys)
     workload.fill()
-    seconds = random.uniform(2.0, 7.0)
+    seconds = random.choice((1.5, 4.0, 7.0)) * random.uniform(1.0, 1.5)
     for _ in range(random.choice((0, 1, 2, 3, 3, 4, 4, 5, 6, 8, 10))):
         chaos.schedule(0.8 * seconds)
     if long:
@@ -70,9 +72,11 @@ def _play(world, random, long):
         seconds += LONG
     for _ in range(random.randint(8, 24)):
         workload.burst(seconds * random.random())
+        visitors.send(random.choice(list(world.nodes)), seconds * random.random())
     world.scheduler.run(seconds)
     chaos.stop()
     workload.stop()
+    world.scheduler.after(1.0, visitors.stop)
     world.finish(workload.keys, erase_view=random.random() < 0.02)
 
 

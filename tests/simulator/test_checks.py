@@ -142,9 +142,9 @@ def test_half_a_transaction_is_rejected(stage, user):
 def test_a_read_between_the_writes_of_a_transaction_is_rejected(stage, user):
     commit_both(user)
     first, last = stage.witness.commits
-    last.time += 0.001
     check_history(stage)
-    stage.history.reads.append(Read("liar", first.key, "new", None, first.time, last.time - 1e-4))
+    assert first.time < last.time
+    stage.history.reads.append(Read("liar", first.key, "new", None, first.time, first.time))
     assert rejected(stage, "read of an uncommitted value")
 
 

@@ -57,6 +57,7 @@ class Witness:
         self.commits = []
         self.losses = defaultdict(list)  # by partition
         self.calls = {}  # by the ids of client and request
+        self.observers = []  # of each first commit that changes something
         self._world = world
         self._fills = set()
         self._seen = {}
@@ -114,3 +115,5 @@ class Witness:
         world.trace.committed(process, commit, first=True)
         if update.effect:
             world.probe([key] if key else ())
+            for observer in self.observers:
+                observer(commit)

@@ -75,6 +75,10 @@ class Workload:
             key = hot if random.random() < 0.75 else random.choice(self.keys)
             world.scheduler.after(after + spread * random.random(), self._launch, op, key)
 
+    def read_everything(self, user):
+        for cache in self._caches:
+            self._start(user, user.get_many([key for key in self.keys if key[0] == cache]))
+
     def stop(self):
         self._stopped = True
 
