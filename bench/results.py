@@ -1,5 +1,6 @@
 """What a benchmark finds, and the file that keeps it."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from statistics import median
 from typing import Literal
@@ -52,6 +53,10 @@ class Result(msgspec.Struct):
     software: str
     commit: str
     seconds: float
+
+
+def fastest(rates: Iterable[Row]) -> Row:
+    return max(rates, key=lambda row: row.value)
 
 
 def ratios(row: Row, base: Row | float) -> list[float]:

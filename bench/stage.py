@@ -110,7 +110,12 @@ class Stage(ExitStack):
         if cached:
             options = {"protocol": 3, "cache_config": CacheConfig(max_size=NEAR_ENTRIES)}
         client = redis.Redis(
-            HOST, server.port, single_connection_client=True, socket_timeout=None, **options
+            HOST,
+            server.port,
+            single_connection_client=True,
+            socket_timeout=None,
+            socket_read_size=1 << 20,
+            **options,
         )
         return self.enter_context(client)
 

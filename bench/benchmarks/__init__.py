@@ -2,11 +2,11 @@
 
 NAMES = (
     "hit",
+    "writes",
+    "zipf",
     "get",
     "concurrent_gets",
     "get_many",
-    "writes",
-    "zipf",
     "memory",
     "wan",
     "idle_sessions",

@@ -11,7 +11,7 @@ from random import Random
 from typing import Any
 
 from bench import data
-from bench.results import Table, at_least
+from bench.results import Table, at_least, fastest
 from bench.stage import NEAR_ENTRIES, Server, Stage
 from bench.staleness import Write, count_stale
 from bench.timing import Effort, Round, interleave, require
@@ -173,7 +173,7 @@ def _compare(effort: Effort, workers: list[Worker], reads: float, bound: float) 
     require(not stale[STRONG], f"no strong read is stale, but {stale[STRONG]} were")
     for row in rows:
         row.note = f"{stale[row.label]:,} of {total[row.label]:,} reads stale"
-    base = max((row for row in rows if row.label in (PRIMARY, REPLICA)), key=lambda row: row.value)
+    base = fastest(row for row in rows if row.label in (PRIMARY, REPLICA))
     label = f"Zipf calls a second, {reads:.0%} reads / redis-py without its cache"
     target = at_least(bound, label, rows[0], base)
     return Table(f"Zipf keys, {reads:.0%} reads", "per second", rows, [target], plotted=True)
