@@ -56,9 +56,10 @@ def keys(given: Iterable[str]) -> tuple[list[str], int]:
     if len(listed) > limits.MAX_BULK_KEYS:
         raise LimitExceeded(f"a bulk call has at most {limits.MAX_BULK_KEYS:,} keys")
     # The usual keys are checked together, at a fraction of the cost.
-    if set(map(type, listed)) == {str} and max(map(len, listed)) <= limits.MAX_KEY_BYTES:
-        listed = list(dict.fromkeys(listed))
-        if (joined := "".join(listed)).isascii():
+    if set(map(type, listed)) == {str}:
+        if len(set(listed)) < len(listed):
+            listed = list(dict.fromkeys(listed))
+        if max(map(len, listed)) <= limits.MAX_KEY_BYTES and (joined := "".join(listed)).isascii():
             return listed, len(joined)
     listed = list(dict.fromkeys(map(key, listed)))
     return listed, len("".join(listed).encode())

@@ -1,6 +1,8 @@
 """A near cache, and the path of a hit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import repeat, starmap
 from math import inf
 from typing import Any, Literal, NamedTuple
 
@@ -75,6 +77,7 @@ class NearCache:
     __slots__ = (
         "__weakref__", "_bytes", "_hand", "attached", "codec", "entries", "gaps", "hits",
         "invalidations", "lease_until", "misses", "name", "now", "openings", "options", "reported",
+        "times",
     )  # fmt: skip
 
     def __init__(self, name: str, options: Options, now: Callable[[], float]) -> None:
@@ -82,6 +85,7 @@ class NearCache:
         self.options = options
         self.codec = options.codec
         self.now = now
+        self.times = _readings(now)
         self.lease_until = -inf
         self.entries: dict[str, _Held] = {}
         self.attached = False  # whether invalidations and leases reach it
@@ -160,8 +164,7 @@ class Reader:
         #   3. another thread applies the invalidation, and the new lease behind it;
         #   4. this thread sees a good lease and returns the old value.
         near = self._near
-        clock = near.now
-        now = clock()
+        now = next(near.times)
         if now < near.lease_until:
             try:
                 held = near.entries[key]
@@ -190,3 +193,10 @@ def peek_entry(near: NearCache, key: str) -> Any:
     if held.decode is MISS:
         return None
     return Entry(value, held.version, None if held.ends == inf else max(held.ends - near.now(), 0))
+
+
+def _readings(now: Callable[[], float]) -> Iterator[float]:
+    """The clock is half of a hit's cost, and this way its arguments are packed only once."""
+    if isinstance(now, partial) and not now.keywords:
+        return starmap(now.func, repeat(now.args))
+    return starmap(now, repeat(()))

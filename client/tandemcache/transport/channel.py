@@ -18,12 +18,10 @@ from tandemcache.core.ports import Misconfigured
 from tandemcache.errors import Error, Unavailable
 from tandemcache.settings import Address, Settings
 from tandemcache.transport import failures
+from tandemcache.transport.framing import MAX_FRAME, WHOLE_BINARY, Framer
 
 # At debug level the library would log the token, keys and values, so it gets no real logger.
 _UNHEARD = logging.Logger("tandemcache.websocket", logging.CRITICAL)
-# The answer to a bulk read comes in parts, but a frame may hold many of them.
-_MAX_REPLY_FRAME = 1 << 30
-_BINARY, _CONTINUATION, _OPEN = Opcode.BINARY, Opcode.CONT, State.OPEN
 
 
 class Channel:
@@ -34,7 +32,8 @@ class Channel:
         self._url = url
         self._settings = settings
         self._engine = engine
-        self._open = False
+        self._open = self._ending = False
+        self._framer = Framer()
         self._early: list[list[wire.Request]] = []
         self._fragments: list[bytes] = []
         self._tls: _Tls | None = None
@@ -48,7 +47,7 @@ class Channel:
         self._protocol = ClientProtocol(
             uri,
             subprotocols=[Subprotocol(wire.SUBPROTOCOL)],
-            max_size=_MAX_REPLY_FRAME,
+            max_size=MAX_FRAME,
             logger=_UNHEARD,
         )
         if address.secure:
@@ -58,12 +57,12 @@ class Channel:
     def send(self, messages: list[wire.Request]) -> None:
         if not self._open:
             self._early.append(messages)
-        elif self._protocol.state is _OPEN and not self.closed:
-            self._protocol.send_binary(wire.encode(messages))
-            self._drain()
+        elif not (self._ending or self.closed):
+            data = self._framer.frame(wire.encode(messages))
+            self._write(data if self._tls is None else self._tls.encrypt(data))
 
     def close(self) -> None:
-        if self._open and not self.closed and self._protocol.state is _OPEN:
+        if self._open and not (self._ending or self.closed) and self._protocol.state is State.OPEN:
             self._protocol.send_close(1000)
             self._drain()
         self.closed = True
@@ -79,12 +78,12 @@ class Channel:
         if self.closed:
             return
         try:
-            replies = self._decode(data)
+            replies = self._decode(data) if data else self._decode_end()
         except (Error, ssl.SSLError) as error:
             self.on_error(error)
             return
         self._engine.on_replies(self, replies)
-        if not data or self._protocol.state > _OPEN:
+        if self._ending:
             self.on_error(None)
 
     def on_error(self, error: Exception | None) -> None:
@@ -96,27 +95,46 @@ class Channel:
         raise NotImplementedError
 
     def _decode(self, data: bytes) -> list[wire.Reply]:
-        protocol = self._protocol
-        if data:
-            protocol.receive_data(data if self._tls is None else self._tls.decrypt(data))
-        else:
-            protocol.receive_eof()
+        if self._tls is not None:
+            data = self._tls.decrypt(data)
+            self._drain()  # the next step of its handshake
+        if not self._open:
+            return self._decode_other(data)
         replies: list[wire.Reply] = []
-        for event in protocol.events_received():
-            if not isinstance(event, Frame):
-                assert isinstance(event, Response)
+        for head, payload in self._framer.split(data):
+            if head[0] == WHOLE_BINARY and not self._fragments:
+                replies += self._parse(payload)
+            else:
+                replies += self._decode_other(head + payload)
+        return replies
+
+    def _decode_other(self, data: bytes) -> list[wire.Reply]:
+        """Take the HTTP answer, a control frame, or part of a message that a proxy has split."""
+        self._protocol.receive_data(data)
+        replies: list[wire.Reply] = []
+        for event in self._protocol.events_received():
+            if isinstance(event, Response):
                 self._on_response(event)
-            elif event.opcode is _BINARY and event.fin:
-                replies += self._parse(event.data)
-            elif event.opcode is _BINARY or event.opcode is _CONTINUATION:
+            elif isinstance(event, Frame) and event.opcode in (Opcode.BINARY, Opcode.CONT):
                 self._fragments.append(bytes(event.data))
                 if event.fin:
                     replies += self._parse(b"".join(self._fragments))
                     self._fragments.clear()
-        if not self._open and (not data or protocol.handshake_exc is not None):
+        if self._protocol.handshake_exc is not None:
             raise failures.of_silence(self._address)
-        self._drain()  # a pong, or the next step of a handshake
+        self._ending = self._protocol.state > State.OPEN
+        self._drain()  # a pong, or the answer to a close
         return replies
+
+    def _decode_end(self) -> list[wire.Reply]:
+        self._ending = True
+        if not self._open:
+            self._protocol.receive_eof()  # which completes a refusal that gave no length
+            for event in self._protocol.events_received():
+                assert isinstance(event, Response)
+                self._on_response(event)
+            raise failures.of_silence(self._address)
+        return []
 
     def _on_response(self, response: Response) -> None:
         if response.status_code != 101:
@@ -128,7 +146,7 @@ class Channel:
         while self._early:
             self.send(self._early.pop(0))
 
-    def _parse(self, payload: bytes | bytearray | memoryview) -> list[wire.Reply]:
+    def _parse(self, payload: bytes) -> list[wire.Reply]:
         try:
             return wire.decode_replies(payload)
         except (msgspec.DecodeError, ValueError, RecursionError):
