@@ -202,7 +202,7 @@ class Caches:
         """Return the hits and the misses since the last time."""
         hits = misses = 0
         for near in self._attached():
-            before, near.reported = near.reported, (near.hits, near.misses)
+            before, near.reported = near.reported, (int(near.hits), near.misses)
             hits += max(near.reported[0] - before[0], 0)
             misses += max(near.reported[1] - before[1], 0)
         return hits, misses
@@ -211,7 +211,7 @@ class Caches:
         self.on_session_ended()
         for near in self._attached():
             near.attached = False
-            near.reported = (near.hits, near.misses)
+            near.reported = (int(near.hits), near.misses)
         topics, self.topics = self.topics, {}
         for topic in topics.values():
             for watcher in topic.watchers:

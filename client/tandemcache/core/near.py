@@ -1,8 +1,6 @@
 """A near cache, and the path of a hit."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import repeat, starmap
+from collections.abc import Callable
 from math import inf
 from typing import Any, Literal, NamedTuple
 
@@ -77,7 +75,6 @@ class NearCache:
     __slots__ = (
         "__weakref__", "_bytes", "_hand", "attached", "codec", "entries", "gaps", "hits",
         "invalidations", "lease_until", "misses", "name", "now", "openings", "options", "reported",
-        "times",
     )  # fmt: skip
 
     def __init__(self, name: str, options: Options, now: Callable[[], float]) -> None:
@@ -85,18 +82,18 @@ class NearCache:
         self.options = options
         self.codec = options.codec
         self.now = now
-        self.times = _readings(now)
         self.lease_until = -inf
         self.entries: dict[str, _Held] = {}
         self.attached = False  # whether invalidations and leases reach it
         self.openings = 0  # a read from before a `close` must not fill
-        self.hits = self.misses = self.invalidations = self.gaps = 0
+        self.hits = 0.0  # a float is quicker to count up, by a twentieth of a hit
+        self.misses = self.invalidations = self.gaps = 0
         self.reported = (0, 0)  # the hits and misses that the gateway has been told of
         self._bytes = 0
         self._hand: list[str] = []
 
     def stats(self) -> Stats:
-        return Stats(self.hits, self.misses, self.invalidations, self.gaps, len(self.entries))
+        return Stats(int(self.hits), self.misses, self.invalidations, self.gaps, len(self.entries))
 
     def fill(self, key: str, encoded: bytes | None, version: int, ttl: float, sent: float) -> None:
         held = _Held()
@@ -164,7 +161,8 @@ class Reader:
         #   3. another thread applies the invalidation, and the new lease behind it;
         #   4. this thread sees a good lease and returns the old value.
         near = self._near
-        now = next(near.times)
+        clock = near.now
+        now = clock()
         if now < near.lease_until:
             try:
                 held = near.entries[key]
@@ -172,7 +170,7 @@ class Reader:
                 pass
             else:
                 if now < held.trusted_until:
-                    near.hits += 1
+                    near.hits += 1.0
                     held.used = True
                     if held.decode is None:
                         return held.value
@@ -193,10 +191,3 @@ def peek_entry(near: NearCache, key: str) -> Any:
     if held.decode is MISS:
         return None
     return Entry(value, held.version, None if held.ends == inf else max(held.ends - near.now(), 0))
-
-
-def _readings(now: Callable[[], float]) -> Iterator[float]:
-    """The clock is half of a hit's cost, and this way its arguments are packed only once."""
-    if isinstance(now, partial) and not now.keywords:
-        return starmap(now.func, repeat(now.args))
-    return starmap(now, repeat(()))
