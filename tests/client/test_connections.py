@@ -174,3 +174,17 @@ def test_a_client_leaves_a_silent_url_for_a_learned_one_and_comes_back(
         assert events.next(5).key is None
         assert cache.incr("n") == 2
         assert events.next(5).key == "n"
+
+
+def test_an_exception_that_loses_an_invalidation_ends_the_session_and_not_the_promise(
+    client, cache, remote
+):
+    def once(message):
+        del client._engine.caches.on_invalidate
+        raise MemoryError
+
+    assert cache.get("k") is None
+    client._engine.caches.on_invalidate = once
+    remote.set("k", "new")
+    assert "on_invalidate" not in vars(client._engine.caches)
+    assert cache.get("k") == "new"

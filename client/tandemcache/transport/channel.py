@@ -18,7 +18,7 @@ from tandemcache.core.ports import Misconfigured
 from tandemcache.errors import Error, Unavailable
 from tandemcache.settings import Address, Settings
 from tandemcache.transport import failures
-from tandemcache.transport.framing import MAX_FRAME, WHOLE_BINARY, Framer
+from tandemcache.transport.framing import MAX_FRAME, WHOLE_BINARY, Buffer, Framer
 
 # At debug level the library would log the token, keys and values, so it gets no real logger.
 _UNHEARD = logging.Logger("tandemcache.websocket", logging.CRITICAL)
@@ -105,7 +105,7 @@ class Channel:
             if head[0] == WHOLE_BINARY and not self._fragments:
                 replies += self._parse(payload)
             else:
-                replies += self._decode_other(head + payload)
+                replies += self._decode_other(b"".join((head, payload)))
         return replies
 
     def _decode_other(self, data: bytes) -> list[wire.Reply]:
@@ -146,7 +146,7 @@ class Channel:
         while self._early:
             self.send(self._early.pop(0))
 
-    def _parse(self, payload: bytes) -> list[wire.Reply]:
+    def _parse(self, payload: Buffer) -> list[wire.Reply]:
         try:
             return wire.decode_replies(payload)
         except (msgspec.DecodeError, ValueError, RecursionError):

@@ -15,6 +15,8 @@ except ImportError:
 
 from tandemcache.errors import Unavailable
 
+Buffer = bytes | memoryview
+
 WHOLE_BINARY = 0x82  # a frame's first byte
 # The answer to a bulk read comes in parts, but a frame may hold many of them.
 MAX_FRAME = 1 << 30
@@ -44,14 +46,13 @@ class Framer:
             head = _LONG(WHOLE_BINARY, _MASKED | 127, size, mask)
         return head + apply_mask(payload, mask)
 
-    def split(self, data: bytes) -> list[tuple[bytes, bytes]]:
+    def split(self, data: Buffer) -> list[tuple[Buffer, Buffer]]:
         """Return the head and the payload of each of a server's frames that `data` completes."""
         if self._partial:
             self._partial += data
             if len(self._partial) < self._needed:
                 return []
-            data = bytes(self._partial)
-            self._partial.clear()
+            data, self._partial = memoryview(self._partial), bytearray()
         frames = []
         start, available = 0, len(data)
         while start < available:
