@@ -76,25 +76,45 @@ def test_a_lone_pod_without_tls_or_token_keeps_its_entries_through_a_roll(scratc
     )
 
 
-def test_the_smallest_pods_evict_instead_of_outgrowing_their_memory(scratch, image):
+FLOOD = """
+import os
+cache = client.cache("flood", near="off")
+for size, count in ((100, 3000), (2**20, 1), (10_000, 100)):
+    for batch in range(100):
+        cache.set_many({f"{size}-{batch}-{n}": os.urandom(size) for n in range(count)})
+"""
+COUNT = """
+cache = client.cache("flood", near="off")
+batches = ([f"10000-{batch}-{n}" for n in range(100)] for batch in range(100))
+print(sum(len(cache.get_many(keys)) for keys in batches))
+"""
+
+
+def run_application(kube, image, code):
+    def finished():
+        phase = kube.get("pod", "application")["status"]["phase"]
+        assert phase in ("Succeeded", "Failed")
+        return phase
+
+    code = f"import tandemcache\nclient = tandemcache.connect(timeout=60)\n{code}"
+    kube.apply(application("application", image, code, "small-client"))
+    phase, output = eventually(finished, 600), kube("logs", "application")
+    assert phase == "Succeeded", output
+    kube("delete", "pod", "application")
+    return output
+
+
+def test_the_smallest_pods_evict_within_their_limit_and_lose_nothing_in_a_roll_when_full(
+    scratch, image
+):
     small = CacheCluster(scratch, "small")
-    small.create(memory="128Mi", regions=[*LONE, {"name": "west", "replicas": 1}])
+    small.create(memory="128Mi", regions=[{"name": "east"}, {"name": "west"}])
     small.wait_for("Ready")
     before = small.processes()
-    fill = """
-import os, tandemcache
-cache = tandemcache.connect(timeout=60).cache("flood", near="off")
-for size, count, batches in ((100, 2000, 100), (10_000, 100, 100), (2**20, 1, 100)):
-    for batch in range(batches):
-        cache.set_many({f"{size}-{batch}-{n}": os.urandom(size) for n in range(count)})
-assert cache.get("100-0-0") is None
-assert cache.get(f"{size}-{batch}-0") is not None
-"""
-    scratch.apply(application("flood", image, fill, "small-client"))
-    eventually(lambda: finished(scratch, "flood"), 600)
-    assert scratch.get("pod", "flood")["status"]["phase"] == "Succeeded", scratch("logs", "flood")
+    kept = int(run_application(scratch, image, FLOOD + COUNT))
+    assert 2000 < kept < 10_000
     assert small.processes() == before
 
-
-def finished(kube, pod):
-    assert kube.get("pod", pod)["status"]["phase"] in ("Succeeded", "Failed")
+    small.change(podAnnotations={"restarted": "once"})
+    small.wait_for("Ready")
+    assert int(run_application(scratch, image, COUNT)) == kept

@@ -99,8 +99,8 @@ class Api:
             "DELETE", _path(kind, namespace, name), {"preconditions": {"uid": uid}}
         )
 
-    async def evict(self, namespace: str, pod: str, uid: str) -> bool:
-        """Delete a pod unless its disruption budget forbids it just now."""
+    async def evict(self, namespace: str, pod: str, uid: str) -> str | None:
+        """Delete a pod, or return why its disruption budget forbids that just now."""
         eviction = {
             "apiVersion": "policy/v1",
             "kind": "Eviction",
@@ -110,10 +110,11 @@ class Api:
         try:
             await self._if_present("POST", f"{_path('Pod', namespace, pod)}/eviction", eviction)
         except ApiError as error:
-            if error.status == HTTPStatus.TOO_MANY_REQUESTS:
-                return False
+            # The second is the answer for a pod that two budgets select.
+            if error.status in (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.INTERNAL_SERVER_ERROR):
+                return str(error)
             raise
-        return True
+        return None
 
     async def _if_present(
         self, method: str, path: str, body: Object | None = None, **query: str

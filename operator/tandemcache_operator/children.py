@@ -97,6 +97,7 @@ class Children:
         if live := await self.get(kind, name):
             await self._api.delete(kind, self._cluster.namespace, name, live["metadata"]["uid"])
             log.info("Deleted %s %s/%s", kind, self._cluster.namespace, name)
+            self._live[kind, name] = None
         self._written.pop((kind, name), None)
 
     def _needs_writing(self, live: Object, manifest: Object) -> bool:

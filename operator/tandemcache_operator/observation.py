@@ -13,6 +13,7 @@ from tandemcache_operator.rollout import Pod, Pool, Report
 from tandemcache_operator.spec import Cluster, Object
 
 PATIENCE = timedelta(minutes=5)  # a pod that is not ready for this long is failing
+TOKEN_LIFETIME = timedelta(hours=1)  # within which the kubelet renews a pod's token
 _STARTING = (None, "ContainerCreating", "PodInitializing")
 
 
@@ -56,6 +57,7 @@ def pools(
     sets: Mapping[str, Object | None],
     pods: Sequence[Object],
     view: View | None,
+    account: Object | None,
     answers: Mapping[str, Answer],
     now: datetime,
 ) -> list[Pool]:
@@ -65,7 +67,7 @@ def pools(
     for region, live in sets.items():
         status = live.get("status", {}) if live else {}
         own = tuple(
-            _pod(pod, status.get("updateRevision"), view, answers, now)
+            _pod(pod, status.get("updateRevision"), view, account, answers, now)
             for pod in pods_in(cluster, region, pods)
         )
         found.append(
@@ -87,6 +89,7 @@ def _pod(
     pod: Object,
     revision: str | None,
     view: View | None,
+    account: Object | None,
     answers: Mapping[str, Answer],
     now: datetime,
 ) -> Pod:
@@ -104,6 +107,8 @@ def _pod(
         overdue=deadline is not None
         and now > datetime.fromisoformat(deadline) + timedelta(seconds=30),
         in_view=view is not None and view.named(meta["name"]) is not None,
+        locked_out=account is None
+        or (_created(pod) < _created(account) and now < _created(account) + TOKEN_LIFETIME),
         report=answer.report,
         trouble=_trouble(pod, answer, now),
         silence=answer.error,
@@ -133,6 +138,10 @@ def _trouble(pod: Object, answer: Answer, now: datetime) -> str:
         detail = answer.report.detail if answer.report else answer.error
         return f"has not been ready since {since}: {detail}".removesuffix(": ")
     return ""
+
+
+def _created(live: Object) -> datetime:
+    return datetime.fromisoformat(live["metadata"]["creationTimestamp"])
 
 
 def _container(pod: Object) -> Object:

@@ -58,7 +58,8 @@ class _Pass:
             await self._children.get("ConfigMap", cluster.view_config_map)
         )
         sets = {region: await self._stateful_set(region) for region in regions}
-        pools = observation.pools(cluster, sets, pods, view, answers, self._now)
+        account = await self._children.get("ServiceAccount", cluster.node_account)
+        pools = observation.pools(cluster, sets, pods, view, account, answers, self._now)
 
         if cluster.spec.paused:
             step = rollout.obstacle(pools, view is not None) or rollout.DONE
@@ -69,7 +70,7 @@ class _Pass:
                     raise blocked
                 await self._put_client_secrets(regions, files, answers)
                 step = await self._take(step)
-                await self._put_monitor()
+                await self._put_monitor(step)
             except Blocked as error:
                 step = Step(error.reason, error.message, stuck=True)
         await self._report(pools, step, credentials.expiry(files))
@@ -91,9 +92,15 @@ class _Pass:
         found = await self._api.get("Secret", self._cluster.namespace, secret) if secret else None
         return secrets.files_of(found) if found else None
 
+    async def _prune(self, kind: str, regions: list[str]) -> None:
+        """Delete what a region that is gone has left behind."""
+        for live in await self._children.all(kind):
+            if observation.region_of(live) not in ("", *regions):
+                await self._children.delete(kind, live["metadata"]["name"])
+
     async def _put_credentials(self, regions: list[str]) -> None:
         cluster = self._cluster
-        await self._children.all("Secret")  # one call instead of one for each
+        await self._prune("Secret", regions)
         stored = [
             await self._files(cluster.credentials_secret),
             await self._files(cluster.node_secret),
@@ -118,7 +125,7 @@ class _Pass:
 
     async def _put_children(self, regions: list[str], pods: list[Object]) -> None:
         cluster = self._cluster
-        await self._children.all("Service")
+        await self._prune("Service", regions)
         for manifest in (
             membership.view(cluster),
             *membership.access(cluster),
@@ -157,11 +164,15 @@ class _Pass:
             secret = secrets.client_secret(cluster, region, token, files.get(credentials.CA))
             await self._children.put(secret)
 
-    async def _put_monitor(self) -> None:
-        if self._cluster.spec.monitoring.pod_monitor:
-            await self._children.put(network.pod_monitor(self._cluster))
-        else:
-            await self._children.delete("PodMonitor", self._cluster.name)
+    async def _put_monitor(self, step: Step) -> None:
+        try:
+            if self._cluster.spec.monitoring.pod_monitor:
+                await self._children.put(network.pod_monitor(self._cluster))
+            else:
+                await self._children.delete("PodMonitor", self._cluster.name)
+        except Blocked:
+            if step is rollout.DONE:  # anything else that there is to tell matters more
+                raise
 
     async def _take(self, step: Step) -> Step:
         """Carry out the step's action, and return what there is to report."""
@@ -177,15 +188,11 @@ class _Pass:
                         )
             case Replace(pod) if pod.member:
                 # An eviction, because a drain may have taken another pod since they were listed.
-                if not await self._api.evict(cluster.namespace, pod.name, pod.uid):
-                    message = f"The disruption budget does not yet allow replacing pod {pod.name}"
-                    return Step("WaitingForBudget", message)
+                if refusal := await self._api.evict(cluster.namespace, pod.name, pod.uid):
+                    return Step("WaitingForBudget", f"Pod {pod.name} must stay: {refusal}")
             case Replace(pod):
                 await self._api.delete("Pod", cluster.namespace, pod.name, pod.uid)
             case Retire(region):
-                await self._children.delete("Secret", cluster.client_secret(region))
-                await self._children.delete("Service", cluster.regional(region))
-                # Last, as it is what tells a later pass that the region existed.
                 await self._children.delete("StatefulSet", cluster.regional(region))
         metrics.STEPS.labels(step.reason).inc()
         return step

@@ -30,6 +30,7 @@ class Pod:
     terminating: bool = False
     overdue: bool = False  # terminating for longer than its grace period, so its host is gone
     in_view: bool = True  # the stored view has its name, though perhaps from its predecessor
+    locked_out: bool = False  # of the arbiter, by a token of a ServiceAccount that was deleted
     report: Report | None = None
     trouble: str = ""  # why it will not get ready by itself
     silence: str = ""  # why there is no report
@@ -91,6 +92,11 @@ _SHORT_OF_ROOM = Step(
     "Some partitions lack a copy because no pod has room for it; add replicas or delete entries",
     stuck=True,
 )
+_LOCKED_OUT = Step(
+    "WaitingForToken",
+    "The pods' ServiceAccount was deleted, and the kubelet takes up to an hour to renew its token",
+    stuck=True,
+)
 
 
 def plan(pools: Sequence[Pool], view_stored: bool) -> Step:
@@ -102,7 +108,10 @@ def plan(pools: Sequence[Pool], view_stored: bool) -> Step:
     if wait and wait is not _SHORT_OF_ROOM:
         return wait
     # Growing comes first and shrinking last, so that the entries always have the most room.
-    return _grow(pools) or wait or _roll(pools) or _shrink(pools) or DONE
+    step = _grow(pools) or wait or _roll(pools) or _shrink(pools) or DONE
+    if step.action and any(pod.locked_out for pool in pools for pod in pool.pods):
+        return _LOCKED_OUT  # a member that cannot change the view cannot hand its entries over
+    return step
 
 
 def unfinished(pools: Sequence[Pool]) -> bool:

@@ -84,6 +84,11 @@ def test_no_pod_is_replaced_while_the_view_is_missing_since_its_successor_would_
     assert plan(ROLLING, False).reason == "WaitingForView"
 
 
+def test_a_change_waits_while_a_member_cannot_reach_the_arbiter():
+    assert plan(alter(ROLLING, "west-0", locked_out=True), True).reason == "WaitingForToken"
+    assert plan(alter(cluster(east=(2, 2)), "east-0", locked_out=True), True) is DONE
+
+
 def test_a_failing_pod_is_named_before_one_that_is_merely_starting():
     pools = alter(cluster(east=(2, 2)), "east-0", **DOWN)
     step = plan(alter(pools, "east-1", trouble="cannot get its image", **DOWN), True)
@@ -130,7 +135,7 @@ def test_a_pod_stuck_on_a_dead_host_does_not_keep_its_region_from_being_removed(
 
 
 class World:
-    """Kubernetes and the cache, as far as the planner can tell. `advance` makes one small change."""
+    """Kubernetes and the cache, as far as the planner can tell."""
 
     def __init__(self, sizes):
         self.wanted = dict(sizes)

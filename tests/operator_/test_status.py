@@ -27,13 +27,14 @@ def pod(name="shop-east-0", revision="new", container=None, conditions=(), age=t
     return {"metadata": meta, "status": {"containerStatuses": statuses, "conditions": conditions}}
 
 
-def observe(*pods, observed=2):
+def observe(*pods, observed=2, account_age=24 * HOUR):
     live = {
         "metadata": {"generation": 2},
         "spec": {"replicas": 2},
         "status": {"observedGeneration": observed, "updateRevision": "new"},
     }
-    (pool,) = observation.pools(shop(), {"east": live}, pods, None, {}, NOW)
+    account = {"metadata": {"creationTimestamp": status.timestamp(NOW - account_age)}}
+    (pool,) = observation.pools(shop(), {"east": live}, pods, None, account, {}, NOW)
     return pool
 
 
@@ -84,6 +85,17 @@ def test_a_terminating_pod_is_overdue_only_after_its_grace_period():
         (True, False),
         (True, True),
     ]
+
+
+@pytest.mark.parametrize(
+    ("pod_hours", "account_hours", "locked_out"),
+    [(5, 0.5, True), (5, 1.1, False), (0.5, 0.5, False)],
+)
+def test_a_pod_older_than_its_account_is_locked_out_for_an_hour(
+    pod_hours, account_hours, locked_out
+):
+    pool = observe(pod(age=pod_hours * HOUR), account_age=account_hours * HOUR)
+    assert pool.pods[0].locked_out == locked_out
 
 
 @pytest.mark.parametrize("config_map", [None, {}, {"data": {"view.json": "edited"}}])
