@@ -1,6 +1,7 @@
 """`tandemcache node`."""
 
 import os
+import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -65,6 +66,8 @@ def command(log_format: str, log_level: str, **flags: Any) -> None:
     """
     from tandemcache_node.server import logs, process
 
+    # The first process of a container would ignore it until the node has set its own handler.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     try:
         options = Options(**flags)
         logs.configure(log_format, log_level, options.name)

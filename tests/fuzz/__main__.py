@@ -21,7 +21,7 @@ def main():
     if options.target is None:
         # libFuzzer ends the process, so each target needs its own.
         command = [sys.executable, "-m", "tests.fuzz", *sys.argv[1:], "--target"]
-        return any([subprocess.call([*command, target]) for target in TARGETS])
+        return max(abs(subprocess.call([*command, target])) for target in TARGETS)
     if options.replay:
         return TARGETS[options.target](options.replay.read_bytes())
 

@@ -3,7 +3,9 @@
 import logging
 import math
 from collections import deque
+from contextlib import contextmanager
 from random import Random
+from unittest.mock import patch
 
 from websockets.client import ClientProtocol
 from websockets.frames import Opcode
@@ -14,6 +16,7 @@ from tandemcache import wire
 from tandemcache_node.core.node import Node
 from tandemcache_node.core.ports import Host, Stored
 from tandemcache_node.core.settings import TICK, Settings
+from tandemcache_node.server import stream
 from tandemcache_node.server.driver import Driver
 from tandemcache_node.server.peers import handshake
 from tandemcache_node.server.peers.inbound import InboundLink, PeerPort
@@ -77,12 +80,23 @@ class Rig(logging.Handler):
         self.view = None
         self.members = {}
         self.damage = None  # changes the next record between members
+        self.hurried = False  # every slice of time is over at once
         self._ready = deque()
         self._timers = []
-        logger = logging.getLogger("tandemcache_node")
-        logger.handlers, logger.propagate = [self], False
         for seed, region in enumerate(regions):
             self.members[region] = Member(self, region, seed)
+
+    @contextmanager
+    def running(self):
+        logger = logging.getLogger("tandemcache_node")
+        with (
+            patch.multiple(logger, handlers=[self], propagate=False),
+            patch.object(stream, "monotonic", lambda: math.inf if self.hurried else -math.inf),
+        ):
+            self._start()
+            yield
+
+    def _start(self):
         for member in self.members.values():
             member.driver.start(member.node)
         while not all(m.node.ready and m.node.status().healthy for m in self.members.values()):

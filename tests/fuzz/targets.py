@@ -25,22 +25,25 @@ class Action(IntEnum):
     RAW = 2  # or bytes on the first one's socket
     WAIT = 3
     RECONNECT = 4
-    STRANGER = 5  # bytes on the peer port
-    DATA = 6  # bytes on a data link, after its handshake
-    SIGNAL = 7  # a record on a signal link
-    SPLIT = 8  # the next record between members comes in two pieces,
-    REPEAT = 9  # or twice,
-    BREAK = 10  # or in part, and its link breaks
+    LATE = 5  # bytes on its socket whose handling is put off until after the next step
+    STRANGER = 6  # bytes on the peer port
+    DATA = 7  # bytes on a data link, after its handshake
+    SIGNAL = 8  # a record on a signal link
+    SPLIT = 9  # the next record between members comes in two pieces,
+    REPEAT = 10  # or twice,
+    BREAK = 11  # or in part, and its link breaks
 
 
 def session(data):
     """One node, and only what a client can do."""
-    _run(Rig(["east"]), data, Action.STRANGER)
+    with (rig := Rig(["east"])).running():
+        _run(rig, data, Action.STRANGER)
 
 
 def peer(data):
     """Two nodes, whose peer ports and links are abused while sessions keep them busy."""
-    _run(Rig(["east", "west"]), data, len(Action))
+    with (rig := Rig(["east", "west"])).running():
+        _run(rig, data, len(Action))
 
 
 def _steps(data, actions):
@@ -71,6 +74,11 @@ def _run(rig, data, actions):
                 second.send(payload)
             case Action.RAW:
                 first.send_raw(payload)
+            case Action.LATE:
+                rig.hurried = True
+                first.send_raw(payload)
+                rig.hurried = False
+                continue
             case Action.WAIT:
                 rig.advance(TICK * (cut % 48))
             case Action.RECONNECT:
@@ -96,6 +104,7 @@ def _run(rig, data, actions):
         first.replies()
         second.replies()
         _check(rig)
+    rig.settle()
     _serves(rig, members[0])
     _check(rig)
 
@@ -175,6 +184,7 @@ def seeds():
         step(Action.RECONNECT, b"1") + first(wire.Hello(1, 7, "label"), wire.Renew(1, 2, 3)),
         step(Action.RAW, b"\x02\x81\0\0\0\0\x91" + ping + b"\x80\x83\0\0\0\0\x92\x01\x01"),
         step(Action.RAW, b"\x82\xfe\0\1\0\0\0\0\x90\x88\x82\0\0\0\0\x03\xe8"),
+        step(Action.LATE, ping + ping[:3]) + step(Action.LATE, ping[3:]) + writes[0],
         step(Action.STRANGER, handshake.record(GREETINGS[False]))
         + step(Action.STRANGER, handshake.record(handshake.Proof(bytes(32)))),
         step(Action.DATA, handshake.size_prefix(len(frame)) + frame + handshake.EMPTY),

@@ -162,10 +162,18 @@ def test_everything_rotates_without_a_restart_or_an_error(make_cluster, connect,
     assert cache.incr("n") == 1
     mount.reload(cluster, peer_token_file=f"peer-2\n{PEER_TOKEN}\n".encode(), **signed_by(new))
     assert cache.incr("n") == 2
-    with raw.RawSession(cluster.url, mount.ca, TOKEN) as old:
+    with (
+        raw.RawSession(cluster.url, mount.ca, TOKEN) as old,
+        raw.dial(cluster.url, mount.ca) as sock,
+    ):
+        head = f"Host: localhost\r\nAuthorization: Bearer {TOKEN}\r\n"
+        sock.sendall(f"GET /v1/caches/c/events HTTP/1.1\r\n{head}\r\n".encode())
+        stream = raw.events(sock)
+        next(stream)
         last = {"token_file": b"client-2", "peer_token_file": b"peer-2"}
         mount.reload(cluster, **last, tls_ca=new.certificate_pem)
         assert "withdrawn" in old.last_words().message
+        assert next(stream, None) in (None, {"": ""}) and next(stream, None) is None
     raw.call(cluster.url, "GET", "/v1/status", ca=mount.ca, token=TOKEN).problem(401)
 
     cluster.token = "client-2"

@@ -65,6 +65,14 @@ def test_floods_stall_neither_heartbeats_nor_other_clients(make_cluster, connect
         raw.requests(*(wire.Clear(id, 0, "other", False) for id in range(1, 4097))),
     ]
 
+    def scrape():
+        request = b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n"
+        with ExitStack() as stack:
+            scrapers = [stack.enter_context(raw.dial(cluster.url)) for _ in range(500)]
+            for sock in scrapers:
+                sock.sendall(request * 10)
+            stop.wait()
+
     def flood(data):
         while not stop.is_set():
             with suppress(OSError), raw.RawSession(cluster.url) as session:
@@ -72,9 +80,9 @@ def test_floods_stall_neither_heartbeats_nor_other_clients(make_cluster, connect
                 while not stop.is_set():
                     session.sock.sendall(data)
 
-    cache = connect(cluster.url).cache("calm", near="off")
-    with ThreadPoolExecutor(2 * len(floods)) as pool:
-        flooders = [pool.submit(flood, data) for data in 2 * floods]
+    cache = connect(cluster.url, timeout=20).cache("calm", near="off")
+    with ThreadPoolExecutor(2 * len(floods) + 1) as pool:
+        flooders = [pool.submit(scrape), *(pool.submit(flood, data) for data in 2 * floods)]
         try:
             end, waits = time.monotonic() + 5, []
             while time.monotonic() < end:

@@ -86,6 +86,13 @@ class Driver:
             self.loop.call_soon(self._catch_up)
         self._deferred.append(work)
 
+    async def turn(self) -> None:
+        """For a task what `defer` is for a callback: return when no tick is due."""
+        while monotonic() > self.due:
+            called = asyncio.Event()
+            self.defer(called.set)
+            await called.wait()
+
     def _catch_up(self) -> None:
         waiting, self._deferred = self._deferred, deque()
         try:

@@ -7,6 +7,7 @@ import signal
 import socket
 from contextlib import suppress
 from random import Random
+from ssl import SSLContext
 from typing import Any
 
 from tandemcache import clock
@@ -94,7 +95,7 @@ class Server:
         driver.start(Node(settings, Host(clock.now, self._network, arbiter, Random())))
         site = await client_site(self._sessions, self._options, self._credentials, settings.url)
         clients = await self._listen(site)
-        chores = asyncio.gather(self._pulse(), self._credentials.watch(self._revoke))
+        chores = asyncio.gather(self._pulse(), self._credentials.watch(lambda: self._revoke(site)))
         process.calm_collector()
 
         await driver.ended.wait()
@@ -126,7 +127,7 @@ class Server:
         def peer_link(seat: Seat) -> InboundLink:
             return InboundLink(self._peer_port, seat.peer, seat.keep, seat.release)
 
-        def tls() -> Any:
+        def tls() -> SSLContext | None:
             return self._credentials.current.server_tls
 
         files = process.raise_file_limit(_CLIENT_CONNECTIONS + _OTHER_FILES)
@@ -146,7 +147,8 @@ class Server:
             self._driver.call(self._peer_port.pulse)
             self._allocator.trim()
 
-    def _revoke(self) -> None:
+    def _revoke(self, site: Site) -> None:
+        site.revoke(self._credentials.current.admits)
         self._sessions.revoke(self._credentials.current.admits)
 
     def _leave(self) -> None:

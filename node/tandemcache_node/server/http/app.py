@@ -1,6 +1,7 @@
 """The table of routes."""
 
 import asyncio
+from collections.abc import Callable
 from functools import partial
 
 from aiohttp import web
@@ -35,13 +36,14 @@ class Site:
 
     _server: web.Server
 
-    def __init__(self) -> None:
-        self.streams: set[EventStream] = set()
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self.streams: dict[EventStream, bytes] = {}  # each with its token
         self._busy = 0
         self._finishing = False
 
     async def start(self, routes: Routes, *middlewares: Middleware) -> None:
-        app = web.Application(middlewares=[self._count, explain, *middlewares])
+        app = web.Application(middlewares=[self._admit, explain, *middlewares])
         app.on_response_prepare.append(disarm)
         app.add_routes(
             web.route(method, path, handler, expect_handler=expect_later)
@@ -55,6 +57,11 @@ class Site:
     def connection(self, seat: Seat) -> Connection:
         return Connection(self._server, seat)
 
+    def revoke(self, valid: Callable[[bytes], bool]) -> None:
+        for stream, token in self.streams.items():
+            if not valid(token):
+                stream.close()
+
     async def finish(self) -> None:
         """End the event streams, and wait for the requests that have begun."""
         self._finishing = True
@@ -64,10 +71,11 @@ class Site:
             await asyncio.sleep(0.01)
 
     @web.middleware
-    async def _count(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+    async def _admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         Connection.of(request).request_began()
         self._busy += 1
         try:
+            await self._driver.turn()
             response = await handler(request)
         finally:
             self._busy -= 1
@@ -79,19 +87,19 @@ class Site:
 async def client_site(
     sessions: Sessions, options: Options, credentials: Credentials, url: str
 ) -> Site:
-    site, driver = Site(), sessions.driver
+    driver = sessions.driver
+    site = Site(driver)
     gateway, bodies = Gateway(driver), Bodies(options.max_memory)
     entries, transactions = Entries(gateway, bodies), Transactions(gateway, bodies)
     reports = Reports(driver.node)
 
     async def events(request: web.Request) -> web.StreamResponse:
-        token = token_of(request)
         stream = EventStream(driver, cache_of(request), Connection.of(request).seat.peer)
-        site.streams.add(stream)
+        site.streams[stream] = token_of(request)
         try:
-            return await stream.serve(request, lambda: credentials.current.admits(token))
+            return await stream.serve(request)
         finally:
-            site.streams.discard(stream)
+            del site.streams[stream]
 
     routes: Routes = [
         ("GET", _KEY, entries.get),
@@ -116,7 +124,7 @@ async def client_site(
 
 
 async def metrics_site(driver: Driver) -> Site:
-    site = Site()
+    site = Site(driver)
     await site.start(_probes(Reports(driver.node)))
     return site
 

@@ -2,18 +2,17 @@
 
 import asyncio
 import json
-from collections.abc import Callable
-from contextlib import suppress
 
 from aiohttp import web
 
 from tandemcache import wire
+from tandemcache_node.core.subscriptions import MAX_EVENT_BACKLOG
 from tandemcache_node.server.driver import Driver
 from tandemcache_node.server.http.gateway import InternalSession, new_client_id
 from tandemcache_node.server.http.problems import Problem
 
-_CHECK = 1.0  # how often a quiet stream asks whether its last event was dropped
-_QUIET_CHECKS = 10  # between comments, which keep proxies from closing it
+_CHECK = 5.0  # a quiet stream asks this often whether its last event was dropped
+_LEASELESS_CHECKS = 3  # longer than a failover: the node is cut off, and misses events unawares
 
 
 class EventStream(InternalSession):
@@ -21,11 +20,12 @@ class EventStream(InternalSession):
         self._cache = cache
         self._sequence: int | None = None  # the last that the reader has been told of
         self._unsent = bytearray()
+        self._leaseless = 0
         self._failure: wire.Failed | None = None
         self._news = asyncio.Event()
         super().__init__(driver, new_client_id(), "HTTP events", peer)
 
-    async def serve(self, request: web.Request, allowed: Callable[[], bool]) -> web.StreamResponse:
+    async def serve(self, request: web.Request) -> web.StreamResponse:
         try:
             await self._subscribe(resumed="Last-Event-ID" in request.headers)
             response = web.StreamResponse(
@@ -34,7 +34,7 @@ class EventStream(InternalSession):
             response.force_close()
             await response.prepare(request)
             await response.write(b": subscribed\n\n")
-            while (self._unsent or not self.ended) and allowed():
+            while self._unsent or not self.ended:
                 await response.write(await self._next())
             return response
         finally:
@@ -49,8 +49,11 @@ class EventStream(InternalSession):
                     sequence = int.from_bytes(big_endian)
                     self._catch_up(sequence - 1)
                     self._add("clear" if key is None else "invalidate", key, sequence)
-                case wire.Lease(sequences=sequences):
+                case wire.Lease(seconds=seconds, sequences=sequences):
                     self._catch_up(sequences.get(self._cache, 0))
+                    self._leaseless = 0 if seconds else self._leaseless + 1
+                    if self._leaseless >= _LEASELESS_CHECKS:
+                        self.close()
                 case wire.Destroyed():
                     self._add("destroy", None, self._sequence or 0)
                     self.close()
@@ -80,16 +83,18 @@ class EventStream(InternalSession):
             self._add("gap", None, self._sequence)
 
     async def _next(self) -> bytes:
-        for _ in range(_QUIET_CHECKS):
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_CHECK):
-                    while not (self._unsent or self.ended):
-                        self._news.clear()
-                        await self._news.wait()
-                unsent, self._unsent = self._unsent, bytearray()
-                return bytes(unsent)
+        try:
+            async with asyncio.timeout(_CHECK):
+                while not (self._unsent or self.ended):
+                    self._news.clear()
+                    await self._news.wait()
+        except TimeoutError:
             self.submit(wire.Renew(0))
-        return b":\n\n"
+            return b":\n\n"  # a comment, which keeps proxies from closing the stream
+        unsent, self._unsent = self._unsent, bytearray()
+        if len(unsent) > MAX_EVENT_BACKLOG:
+            self.submit(wire.Renew(0))
+        return bytes(unsent)
 
     def _catch_up(self, sequence: int) -> None:
         if self._sequence is not None and sequence > self._sequence:

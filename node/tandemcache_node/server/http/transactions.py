@@ -1,13 +1,14 @@
 """The routes of transactions."""
 
 import time
-from typing import Annotated, Any
+from typing import Annotated
 
 import msgspec
 from aiohttp import web
 from msgspec import UNSET, Meta, UnsetType
 
 from tandemcache import limits, wire
+from tandemcache.errors import LimitExceeded
 from tandemcache_node.server.http import values
 from tandemcache_node.server.http.bodies import Bodies
 from tandemcache_node.server.http.gateway import Gateway
@@ -33,7 +34,7 @@ class Write(msgspec.Struct, forbid_unknown_fields=True):
 
     cache: CacheName
     key: str
-    value: Any | UnsetType = UNSET
+    value: msgspec.Raw = msgspec.field(default_factory=msgspec.Raw)  # decoded one at a time
     base64: bytes | UnsetType = UNSET
     delete: bool = False
     ttl: Duration | None = None
@@ -95,7 +96,10 @@ def _version(read: Read) -> int:
 
 
 def _value(write: Write) -> bytes | None:
-    given = [value for value in (write.value, write.base64) if value is not UNSET]
-    if len(given) + write.delete != 1:
+    if bool(write.value) + (write.base64 is not UNSET) + write.delete != 1:
         raise ValueError("a write has exactly one of value, base64 and delete")
-    return values.encode(given[0]) if given else None
+    if len(write.value) > limits.MAX_VALUE_BYTES:
+        raise LimitExceeded("a value is at most 8 MiB")
+    if write.value:
+        return values.from_body(bytes(write.value), values.JSON, None)
+    return None if write.delete else values.encode(write.base64)

@@ -146,3 +146,5 @@ class Link:
                 return await self._dialler.dial()
         except TimeoutError:
             return "it does not answer"
+        except Exception as error:  # whatever it is, a link that stopped dialling would be worse
+            return repr(error)
