@@ -178,7 +178,7 @@ class Clear(Message, tag=8):
 
 
 class Subscribe(Message, tag=9):
-    """Answered at once by `Done`, whose `number` is the cache's last sequence number."""
+    """Answered by `Done`, whose `number` is the cache's last sequence number."""
 
     id: Id
     cache: str

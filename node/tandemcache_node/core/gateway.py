@@ -1,18 +1,20 @@
 """Takes each message of a session to the part that handles it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from tandemcache import wire
 from tandemcache.clock import DRIFT
 from tandemcache.errors import LimitExceeded, Unavailable
+from tandemcache.limits import MAX_CACHES
 from tandemcache.wire import Code
 from tandemcache_node.core.context import Context
 from tandemcache_node.core.holders import Holders
-from tandemcache_node.core.messages import Dismiss, Floor
+from tandemcache_node.core.interests import Interests
+from tandemcache_node.core.messages import Dismiss, Floor, Followed
 from tandemcache_node.core.read_router import ReadRouter
 from tandemcache_node.core.records import Records
-from tandemcache_node.core.sessions import Session, Sessions
+from tandemcache_node.core.sessions import Deferrable, Session, Sessions
 from tandemcache_node.core.settings import TICK
 from tandemcache_node.core.subscriptions import Subscriptions
 from tandemcache_node.core.tickets import Tickets
@@ -20,6 +22,7 @@ from tandemcache_node.core.write_requests import WriteRequests
 
 GRANT = wire.MAX_LEASE - 2 * TICK  # its end is only noticed at a tick
 MAX_LABEL = 128
+MAX_DEFERRED_READS = 16
 
 
 class Gateway:
@@ -30,6 +33,7 @@ class Gateway:
         tickets: Tickets,
         holders: Holders,
         subscriptions: Subscriptions,
+        interests: Interests,
         records: Records,
         reads: ReadRouter,
         writes: WriteRequests,
@@ -39,7 +43,9 @@ class Gateway:
         self._tickets = tickets
         self._holders = holders
         self._subscriptions = subscriptions
+        self._interests = interests
         self._records = records
+        self._deferring: dict[Session, None] = {}
         self._writes = writes
         self._members = wire.Members([])
         self.dismissing = False  # it is leaving, and has asked its sessions to go
@@ -70,6 +76,7 @@ class Gateway:
         if members != self._members:
             self._members = members
             self._tell_all(members)
+        self._resume_subscriptions()
 
     def on_requests(self, session: Session, requests: list[wire.Request]) -> None:
         now = self._context.now()
@@ -80,10 +87,38 @@ class Gateway:
         if not session.client and requests:
             self._on_hello(session, requests[0])
             requests = requests[1:]
+        self._handle(session, requests, now)
+
+    def on_followed(self, source: int, followed: Followed) -> None:
+        if self._interests.on_followed(source, followed.cache):
+            self._resume_subscriptions()
+
+    def _resume_subscriptions(self) -> None:
+        sessions, self._deferring = self._deferring, {}
+        for session in sessions:
+            requests, session.deferred = session.deferred, []
+            self._handle(session, requests, self._context.now())
+
+    def _defer(self, session: Session, request: wire.Request) -> bool:
+        """Keep the order of subscriptions, and let a read behind one fill its near cache."""
+        deferred = session.deferred
+        if isinstance(request, wire.Get | wire.GetMany):
+            if len(deferred) > MAX_DEFERRED_READS or request.cache != deferred[0].cache:
+                return False
+        elif not isinstance(request, Deferrable):
+            return False
+        deferred.append(request)
+        if len(deferred) > 2 * MAX_CACHES:
+            self._sessions.close(session, Code.RETRY, "too many subscriptions are waiting")
+        return True
+
+    def _handle(self, session: Session, requests: Sequence[wire.Request], now: float) -> None:
         handlers = self._handlers
         for request in requests:
             if not session.open:
                 return
+            if session.deferred and self._defer(session, request):
+                continue
             try:
                 handlers[type(request)](session, request, now)
             except Unavailable as error:
@@ -94,6 +129,7 @@ class Gateway:
                 self._refuse(session, request, Code.INVALID, error)
 
     def on_close(self, session: Session) -> None:
+        self._deferring.pop(session, None)
         self._subscriptions.unsubscribe_all(session)
         self._holders.on_close(session)
 
@@ -172,8 +208,13 @@ class Gateway:
 
     def _on_subscribe(self, session: Session, subscribe: wire.Subscribe, now: float) -> None:
         self._tickets.seed(subscribe.cache)
-        sequence = self._subscriptions.subscribe(session, subscribe.cache)
-        self._sessions.send(session, wire.Done(subscribe.id, True, sequence))
+        self._subscriptions.check_room(session, subscribe.cache)
+        if self._interests.follow(subscribe.cache):
+            sequence = self._subscriptions.subscribe(session, subscribe.cache)
+            self._sessions.send(session, wire.Done(subscribe.id, True, sequence))
+        else:
+            session.deferred.append(subscribe)
+            self._deferring[session] = None
 
     def _on_unsubscribe(self, session: Session, request: wire.Unsubscribe, now: float) -> None:
         self._subscriptions.unsubscribe(session, request.cache)

@@ -60,6 +60,15 @@ class Holders:
             for key in list(self._holders.get(cache, ())):
                 yield cache, key
 
+    def cleared_caches(self) -> list[str]:
+        """Those in which a session may still hold any key."""
+        return [cache for cache, barriers in self._barriers.items() if None in barriers]
+
+    def invalidated_keys(self) -> Iterator[tuple[str, str]]:
+        """Those that a session may still hold, though no longer registered."""
+        for cache, barriers in self._barriers.items():
+            yield from ((cache, key) for key in barriers if key is not None)
+
     def register(self, session: Session, cache: str, keys: Iterable[str]) -> None:
         """Call this after the answer is queued: an invalidation must travel behind it."""
         held = session.held.get(cache)

@@ -1,4 +1,4 @@
-"""What a gateway does with an announcement. It hears of every write, so it knows the caches."""
+"""What a gateway does with an announcement, and the list of caches that it keeps by the way."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from tandemcache.errors import LimitExceeded
 from tandemcache.limits import MAX_CACHES
 from tandemcache_node.core.context import Context
 from tandemcache_node.core.holders import Holders
-from tandemcache_node.core.messages import Acknowledge, Announce, Effect
+from tandemcache_node.core.messages import Acknowledge, Announce, Created, Effect
 from tandemcache_node.core.subscriptions import Subscriptions
 
 CLEAR_QUIET = 0.5  # a clear of which nothing more is heard for this long was cut short
@@ -37,8 +37,9 @@ class Invalidation:
     def announce(self, source: int, announce: Announce) -> bool:
         """Return whether the write may go on. If not, the source is sent an acknowledgement."""
         cache, key = announce.cache, announce.key
-        if announce.effect is Effect.PUT:
+        if announce.effect is Effect.PUT and cache not in self.caches:
             self.caches[cache] = None
+            self._context.channels.send_to_others(Created(cache))
         barrier = self._holders.invalidate(cache, key)
         if announce.clear is not None:
             self._merge(announce.clear, announce)
@@ -48,6 +49,9 @@ class Invalidation:
             return True
         barrier.callbacks.append(partial(self._acknowledge, self._context.epoch, source, announce))
         return False
+
+    def on_created(self, sender: int, created: Created) -> None:
+        self.caches[created.cache] = None
 
     def empty_near_caches(self, done: Callable[[], None]) -> int:
         """Invalidate everything, and return how many calls of `done` that will take."""
@@ -60,11 +64,13 @@ class Invalidation:
         return len(barriers) - barriers.count(None)
 
     def register(self, caches: Iterable[str]) -> None:
-        """Count caches that are about to be written to."""
+        """Count caches that are about to be written to, and tell the other members."""
         new = {cache: None for cache in caches if cache not in self.caches}
         if new and len(self.caches) + len(new) > MAX_CACHES:
             raise LimitExceeded(f"a cluster has at most {MAX_CACHES:,} caches; destroy one first")
-        self.caches.update(new)
+        for cache in new:
+            self.caches[cache] = None
+            self._context.channels.send_to_others(Created(cache))
 
     def tick(self, now: float) -> None:
         for id, clearing in list(self.clearings.items()):

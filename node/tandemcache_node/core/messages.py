@@ -1,11 +1,14 @@
 """The messages between members. Like those of `wire`, they only ever gain fields at the end."""
 
 from enum import IntEnum
+from typing import Annotated
 
 import msgspec
 
 from tandemcache.wire import Message, Op, Prepare
 from tandemcache_node.core.view import Member, View
+
+BUCKETS = 1 << 19  # a key's bucket is the hash that gives its partition, modulo this
 
 # Signals: these bypass the epoch rules and the data links, and may be lost.
 
@@ -61,6 +64,7 @@ class Read(Message, tag=10):
     ticket: int
     cache: str
     keys: list[str]
+    hold: bool = False
 
 
 class Answer(Message, tag=11):
@@ -168,6 +172,33 @@ class Floor(Message, tag=19):
 
     client: int
     floor: int
+
+
+# Whom to announce to
+
+
+class Interest(Message, tag=50):
+    """All that a gateway needs to hear of from a source: whole caches, and buckets of keys.
+
+    With no `buckets` it wants to hear of everything.
+    """
+
+    caches: list[str]
+    buckets: list[Annotated[int, msgspec.Meta(ge=0, lt=BUCKETS)]] | None
+
+
+class Follow(Message, tag=51):
+    cache: str
+
+
+class Followed(Message, tag=52):
+    cache: str
+
+
+class Created(Message, tag=53):
+    """The sender has found a cache in use that it did not know."""
+
+    cache: str
 
 
 # Expiry and eviction
@@ -338,6 +369,7 @@ Data = (
     Read | Answer | Submit | Update | Announce | Acknowledge | Committed | Written | Refused
     | Expire | Extend | Evict | Hint | Chunk | ChunkTaken | Results | Report | Begin | Decide
     | Dismiss | Open | Lock | Locked | Advance | Advanced | Known | Confirm | History | Floor
+    | Interest | Follow | Followed | Created
 )  # fmt: skip
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from tandemcache_node.core import messages as m
+from tandemcache_node.core.audiences import Audiences
 from tandemcache_node.core.context import Context
 from tandemcache_node.core.coordinator import Coordinator
 from tandemcache_node.core.eviction import Eviction
@@ -12,6 +13,7 @@ from tandemcache_node.core.gateway import Gateway
 from tandemcache_node.core.head import Head
 from tandemcache_node.core.hints import Hints
 from tandemcache_node.core.holders import HOLDER_SIZE, Holders
+from tandemcache_node.core.interests import Interests
 from tandemcache_node.core.invalidation import Invalidation
 from tandemcache_node.core.ledger import Ledger
 from tandemcache_node.core.locks import Locks
@@ -45,9 +47,10 @@ class Parts:
         self.invalidation = invalidation = Invalidation(context, holders, subscriptions)
         self.hints = Hints(context, holders)
 
-        self.replica = replica = Replica(context, store, ledger, invalidation)
+        self.audiences = audiences = Audiences(context)
+        self.replica = replica = Replica(context, store, ledger, invalidation, audiences)
         self.head = head = Head(context, replica, ledger, locks)
-        self.reads = reads = Reads(context, replica, records.held)
+        self.reads = reads = Reads(context, replica, audiences, records.held)
         self.expiry = Expiry(context, store, replica, head)
         self.eviction = Eviction(context, store, replica, head, locks, self._bookkeeping)
         self.moves = Moves(context, replica, ledger, self.eviction)
@@ -56,9 +59,11 @@ class Parts:
         self.read_router = ReadRouter(context, sessions, tickets, reads, holders, self.hints)
         self.write_router = router = WriteRouter(context, sessions, tickets, records)
         writes = WriteRequests(context, tickets, router, invalidation, store)
+        self.interests = Interests(context, holders, subscriptions, self.read_router)
         self.gateway = Gateway(
-            context, sessions, tickets, holders, subscriptions, records, self.read_router, writes
-        )
+            context, sessions, tickets, holders, subscriptions, self.interests, records,
+            self.read_router, writes,
+        )  # fmt: skip
 
         self.participant = Participant(context, records, locks, replica, ledger)
         self.coordinator = Coordinator(context, records, tickets, router)
@@ -76,6 +81,10 @@ class Parts:
             m.Answer: self.read_router.on_answer,
             m.Refused: self._on_refused,
             m.Announce: self.invalidation.on_announce,
+            m.Created: self.invalidation.on_created,
+            m.Interest: self.audiences.on_interest,
+            m.Follow: self.audiences.on_follow,
+            m.Followed: self.gateway.on_followed,
             m.Hint: self.eviction.on_hint,
             m.Floor: self._on_floor,
             m.Known: self.records.merge,
@@ -106,6 +115,8 @@ class Parts:
 
     def enter(self) -> None:
         """Stop all that was under way in the last view. Reads start again at once."""
+        self.audiences.enter()
+        self.interests.enter()
         self.replica.enter()
         self.head.enter()
         self.locks.enter()
@@ -144,6 +155,7 @@ class Parts:
         self.read_router.sweep(now)
         self.write_router.sweep(now)
         self.invalidation.sweep()
+        self.interests.sweep(now)
         self.locks.sweep(now)
         self.head.claims.sweep(now)
         self.ledger.sweep()

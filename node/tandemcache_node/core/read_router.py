@@ -1,6 +1,7 @@
 """A gateway's reads: answered from its own replicas where it can, and else sent to the sources."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from zlib import crc32
 
 from tandemcache import limits, wire
@@ -47,11 +48,15 @@ class ReadRouter:
         self._holders = holders
         self._hints = hints
         self.jobs: dict[int, ReadJob] = {}  # by ticket
+        self.asked_to_hold = 0  # keys, ever
 
     def enter(self) -> None:
         for ticket, job in list(self.jobs.items()):
             self._context.note("read_resent")
             self._dispatch(ticket, job)
+
+    def keys_about_to_be_held(self) -> Iterator[tuple[str, str]]:
+        return ((job.cache, key) for job in self.jobs.values() if job.hold for key in job.missing)
 
     def get(self, session: Session, get: wire.Get, now: float) -> None:
         """This is the path of most requests, so it repeats `Reads.gather` for one key."""
@@ -173,7 +178,11 @@ class ReadRouter:
         for key in job.missing:
             by_source[sources[crc32(key.encode(), seed) % len(sources)]].append(key)
         for source, keys in by_source.items():
-            self._context.send(source, Read(ticket, job.cache, keys), job.size // len(by_source))
+            self._context.send(
+                source, Read(ticket, job.cache, keys, job.hold), job.size // len(by_source)
+            )
+        if job.hold:
+            self.asked_to_hold += len(job.missing)
 
     def _forward(
         self, session: Session, reply: wire.Reply, cache: str, answer: Answer, size: int, hold: bool

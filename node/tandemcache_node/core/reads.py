@@ -8,6 +8,7 @@ from zlib import crc32
 from tandemcache.errors import LimitExceeded
 from tandemcache.limits import MAX_BULK_BYTES, MIB
 from tandemcache.wire import Code
+from tandemcache_node.core.audiences import Audiences
 from tandemcache_node.core.context import Context
 from tandemcache_node.core.messages import Answer, Expire, Extend, Read, Refused, Update
 from tandemcache_node.core.partition import Key, Partition
@@ -37,9 +38,12 @@ class Gathered(NamedTuple):
 
 
 class Reads:
-    def __init__(self, context: Context, replica: Replica, held: dict[Key, int]) -> None:
+    def __init__(
+        self, context: Context, replica: Replica, audiences: Audiences, held: dict[Key, int]
+    ) -> None:
         self._context = context
         self._replica = replica
+        self._audiences = audiences
         self.held = held  # the keys of commits that have not reached (e)
         self._waiting: dict[Key, list[Parked]] = {}  # for such a commit
         self._expiring: dict[Key, list[Parked]] = {}  # for the head
@@ -114,6 +118,8 @@ class Reads:
             return self._refuse(gateway, read.ticket, "source_without_lease")
         if context.channels.backlog(gateway) > MAX_LINK_BACKLOG:
             return self._refuse(gateway, read.ticket, "source_congested")
+        if read.hold:
+            self._audiences.on_held(gateway, read.cache, read.keys)
         try:
             answer, size, rest = self.gather(read.ticket, read.cache, read.keys, own=False)
         except LimitExceeded:

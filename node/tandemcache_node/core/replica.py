@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from tandemcache_node.core.audiences import Audiences
 from tandemcache_node.core.context import Context
 from tandemcache_node.core.invalidation import Invalidation
 from tandemcache_node.core.ledger import Ledger
@@ -26,13 +27,19 @@ def remaining_ttl(deadline: float, now: float) -> float:
 
 class Replica:
     def __init__(
-        self, context: Context, store: Store, ledger: Ledger, invalidation: Invalidation
+        self,
+        context: Context,
+        store: Store,
+        ledger: Ledger,
+        invalidation: Invalidation,
+        audiences: Audiences,
     ) -> None:
         self._context = context
         self._send = context.send
         self._store = store
         self._ledger = ledger
         self._invalidation = invalidation
+        self._audiences = audiences
         self.partitions: dict[int, Partition] = {}
         self.pending_size = 0
         self.observers: list[Callable[[Update], None]] = []  # of each commit that changes a key
@@ -151,9 +158,10 @@ class Replica:
             announce = Announce(
                 partition.index, update.version, update.effect, update.cache, update.key, clear
             )
-            for gateway in partition.audience:
-                self._send(gateway, announce)
-            pending.obstacles = len(partition.audience)
+            if partition.audience:
+                for gateway in self._audiences.select(partition.audience, update.cache, update.key):
+                    self._send(gateway, announce)
+                    pending.obstacles += 1
             # The own gateway hears of it at once, as it does of read answers: a queue between
             # the two would let one overtake the other.
             if partition.own_source and not self._invalidation.announce(self._context.id, announce):

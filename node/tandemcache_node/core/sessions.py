@@ -23,6 +23,8 @@ MAX_BACKLOG = 64 * MIB  # and with this much it is closed
 SMALL = 16 * KIB
 STUCK = 2.0
 
+Deferrable = wire.Subscribe | wire.Unsubscribe | wire.Get | wire.GetMany
+
 
 class Session:
     def __init__(self, id: int, link: SessionLink, peer: str, internal: bool, now: float) -> None:
@@ -52,6 +54,7 @@ class Session:
         self.missed = 0
         self.longest_wait = (0.0, -math.inf)  # how long, and when
         self.subscribed: dict[str, None] = {}
+        self.deferred: list[Deferrable] = []  # a subscription that waits, and what is behind it
 
 
 class Sessions:

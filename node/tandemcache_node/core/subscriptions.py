@@ -21,13 +21,16 @@ class Subscriptions:
         self.count = 0
         self.peers = 0
 
-    def subscribe(self, session: Session, cache: str) -> int:
-        """Return the last sequence number."""
+    def check_room(self, session: Session, cache: str) -> None:
         if cache not in session.subscribed:
             if cache not in self.subscribers and len(self.subscribers) >= MAX_CACHES:
                 raise LimitExceeded(f"a node has subscribers to at most {MAX_CACHES:,} caches")
             if self.count >= MAX_SUBSCRIPTIONS:
                 raise LimitExceeded(f"a node has at most {MAX_SUBSCRIPTIONS:,} subscriptions")
+
+    def subscribe(self, session: Session, cache: str) -> int:
+        """Return the last sequence number."""
+        if cache not in session.subscribed:
             self.peers += not session.subscribed
             self.count += 1
             session.subscribed[cache] = None
