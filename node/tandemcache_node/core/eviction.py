@@ -43,12 +43,13 @@ class Eviction:
         self._limit = self._usual_limit = int(self._budget * WRITE_SHARE)
         self._victims: dict[Key, tuple[int, float]] = {}  # size, and when it was named
         self._victims_size = 0
+        self._reserved = 0
         self._cursor = 0
         self._short = False
 
     @property
     def used(self) -> int:
-        return self._store.size + min(self._bookkeeping(), self._budget // 2)
+        return self._store.size + min(self._bookkeeping() + self._reserved, self._budget // 2)
 
     @property
     def crowded(self) -> bool:
@@ -57,6 +58,10 @@ class Eviction:
     def enter(self) -> None:
         self._victims = {}
         self._victims_size = 0
+
+    def reserve(self, size: int) -> None:
+        self._short |= size > self._reserved
+        self._reserved = size
 
     def allow_for_move(self) -> None:
         """What a move brings evicts nothing. Later writes win the room back, bit by bit."""

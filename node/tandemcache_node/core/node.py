@@ -81,6 +81,10 @@ class Node:
         """The sizes of the tables that should be empty when nothing is going on, and are not."""
         return report.leftovers(self.parts)
 
+    def reserve(self, size: int) -> None:
+        """Count memory that only the host can see against the budget, until the next call."""
+        self.parts.eviction.reserve(size)
+
     # Clients
 
     def open_session(self, link: SessionLink, peer: str = "", internal: bool = False) -> Session:

@@ -58,9 +58,12 @@ class WriteRouter:
 
     def route(self, owner: Owner, message: Routed) -> None:
         self.open[message.ticket] = (owner, message)
-        self.unsent.append(message.ticket)
         if type(owner) is WriteJob:
             owner.remaining += 1
+            if owner.session.in_flight == 1 and not owner.bulk and len(self.unsent) > SENT_PER_TURN:
+                self.unsent.appendleft(message.ticket)  # a lone write goes ahead of a flood
+                return
+        self.unsent.append(message.ticket)
 
     def send_some(self) -> None:
         """Send a turn's worth, so that a bulk call does not keep the heartbeats waiting."""
