@@ -64,7 +64,7 @@ def test_the_node_ends_when_the_tests_are_killed(processes, tmp_path):
         env={**os.environ, "TMPDIR": str(tmp_path)},
     )
     with tests, tandemcache.Client(tests.stdout.readline().decode()) as client:
-        assert client.status()["healthy"]
+        assert len(client.status()["members"]) == 1
         tests.kill()
         with pytest.raises(tandemcache.Unavailable):
             wait_until(lambda: not client.status())
