@@ -8,6 +8,7 @@ import pytest
 
 from tandemcache_node.core.view import partition_of
 from tests.simulator.mutations import MUTATIONS
+from tests.simulator.scheduler import Violation
 from tests.simulator.shape import Shape
 from tests.simulator.users import attempt
 from tests.simulator.world import World
@@ -172,7 +173,7 @@ def race(rule, **shape):
                 with staged(**shape) as stage:
                     scenario(stage)
                 return
-            with MUTATIONS[rule](), pytest.raises(Broken), staged(**shape) as stage:
+            with MUTATIONS[rule](), pytest.raises((Broken, Violation)), staged(**shape) as stage:
                 scenario(stage)
                 pytest.fail("the scenario shows no harm without its rule")
 

@@ -114,28 +114,28 @@ def test_a_syncing_replica_is_not_streamed_a_key_whose_delete_it_has_committed(s
     expect(count_kept(stage.user("west-0"), keys), 0)
 
 
-def test_a_replica_is_not_synced_until_it_has_what_a_dead_tail_committed():
-    with staged(**TWO_AND_TWO) as stage:
-        key = stage.key(head="east-0")
-        tail = stage.chain(key)[-1]
-        (spare,) = set(WEST) - {tail}
-        writer, reader = stage.user(tail), stage.user(spare, near="off")
-        writer.set(key, "old")
-        stage.sleep(0.1)
-        stage.when(lambda _, message: isinstance(message, Committed), stage.faults.stall)
-        assert writer.set(key, "new").succeeded
-        stage.nodes[tail].kill(lose=True)
-        stage.faults.crash([tail])
+@race("inherited-writes", **TWO_AND_TWO)
+def test_a_replica_is_not_synced_until_it_has_what_a_dead_tail_committed(stage):
+    key = stage.key(head="east-0")
+    tail = stage.chain(key)[-1]
+    (spare,) = set(WEST) - {tail}
+    writer, reader = stage.user(tail), stage.user(spare, near="off")
+    writer.set(key, "old")
+    stage.sleep(0.1)
+    stage.when(lambda _, message: isinstance(message, Committed), stage.faults.stall)
+    assert writer.set(key, "new").succeeded
+    stage.nodes[tail].kill(lose=True)
+    stage.faults.crash([tail])
 
-        def delay_the_write_that_is_driven_again(pipe, messages):
-            if pipe.sender.name == "east-1" and Acknowledge in map(type, messages):
-                stage.faults.stall(pipe, 1.0)
+    def delay_the_write_that_is_driven_again(pipe, messages):
+        if pipe.sender.name == "east-1" and Acknowledge in map(type, messages):
+            stage.faults.stall(pipe, 1.0)
 
-        stage.network.taps.append(delay_the_write_that_is_driven_again)
-        stage.until(lambda: spare in stage.chain(key))
-        stage.sleep(0.1)
-        assert reader.read(key) == "new"
-        stage.network.taps.remove(delay_the_write_that_is_driven_again)
+    stage.network.taps.append(delay_the_write_that_is_driven_again)
+    stage.until(lambda: spare in stage.chain(key))
+    stage.sleep(0.1)
+    expect(reader.read(key), "new")
+    stage.network.taps.remove(delay_the_write_that_is_driven_again)
 
 
 @race("leaver-wait", east=2)

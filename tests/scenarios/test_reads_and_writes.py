@@ -101,6 +101,17 @@ def test_the_tail_does_not_return_what_the_head_has_called_expired(stage):
     expect(west.read(key), None)
 
 
+def test_a_replica_whose_clock_runs_fast_is_given_the_rest_of_the_ttl():
+    with staged(drift=0.01, tick=0.125) as stage:
+        slow, fast = sorted(stage.nodes.values(), key=lambda process: process.rate)
+        assert fast.rate > slow.rate + 0.005
+        key, user = stage.key(head=slow.name), stage.user(fast.name, near="off")
+        call = user.set(key, "value", ttl=50.0)
+        stage.sleep(call.end + 50.0 / fast.rate + 0.01 - stage.scheduler.now)
+        assert user.read(key) == "value"
+        assert fast.node.stats.events["deadline_extended"] == 1
+
+
 @race("clear-order")
 def test_a_write_does_not_overtake_a_clear_that_waits_for_a_slow_holder(stage):
     held = stage.key(head="east-0")

@@ -1,7 +1,10 @@
 """Draws faults from the seed: at random times, or in ambush for a certain message."""
 
-from tandemcache import wire
+from functools import partial
+
 from tandemcache_node.core import messages
+from tandemcache_node.core.view import View
+from tests.simulator.ambushes import BAIT, Ambushes
 from tests.simulator.arbiter import ARBITER
 from tests.simulator.nodes import NodeProcess
 
@@ -14,6 +17,7 @@ FAULTS = {
     "client pause": 2.5, "client cut": 3, "client stall": 2, "client reset": 2.5,
     "client crash": 1.5, "client goodbye": 1, "admission in doubt": 1,
     "deaf holder": 5, "last words lost": 4, "second failure": 3, "fault during a move": 3,
+    "loss of a chain": 0.7,
 }  # fmt: skip
 LONG_FAULTS = (
     "long isolation", "long arbiter outage", "long absence", "long node pause",
@@ -22,15 +26,8 @@ LONG_FAULTS = (
 LONG = 36.0
 MAX_NODES = 7
 
-BAIT = (
-    *2 * (messages.Update, messages.Announce, messages.Written, messages.Confirm, messages.Chunk),
-    *4 * (messages.Advance,),
-    *3 * (messages.Committed,),
-    messages.Submit, messages.Acknowledge, messages.Answer, messages.Expire,
-    messages.Open, messages.Lock, messages.Locked, messages.Advanced, messages.Known,
-    messages.Report, messages.History, wire.Invalidate, wire.Ack, wire.Event, wire.Done,
-    wire.Reconnect, None, None,  # None: a new view
-)  # fmt: skip
+# In a new view, one of these may be held up for so long that the next view comes first.
+REDRIVEN = (*3 * (messages.Acknowledge,), messages.Update, messages.Committed, messages.Advanced)
 
 
 class Chaos:
@@ -42,7 +39,8 @@ class Chaos:
         self._workload = workload
         random = self._random = world.stream("chaos")
         self._weights = {name: w * random.choice((0.01, 1, 1, 3)) for name, w in FAULTS.items()}
-        self._ambushes = []
+        self._ambushes = Ambushes(world, random)
+        self._shakiness = random.choice((0.0, 0.3, 0.9))
         self._stopped = False
         world.arbiter.observers.append(self._on_swap)
 
@@ -52,13 +50,17 @@ class Chaos:
         name = random.choices(list(self._weights), list(self._weights.values()))[0]
         time = seconds * random.random()
         self._workload.burst(max(0.0, time - 3 * self._world.shape.wan_delay * random.random()))
-        if name == "last words lost" or random.random() < 0.4:
+        if name == "last words lost":
+            bait = random.choice((messages.Committed, random.choice(BAIT)))
+            self._world.scheduler.after(time / 2, self._lie_in_wait, bait, name)
+        elif random.random() < 0.4:
             self._world.scheduler.after(time / 2, self._lie_in_wait, random.choice(BAIT), name)
         else:
             self._world.scheduler.after(time, self.strike, name)
 
     def stop(self):
         self._stopped = True
+        self._ambushes.stop()
 
     def strike(self, name, target=None):
         world, random = self._world, self._random
@@ -71,37 +73,31 @@ class Chaos:
         self._workload.burst(random.choice((0.0, 0.3, 1.7, 3.0)))
 
     def _lie_in_wait(self, bait, name):
-        taps = self._world.network.taps
-        self._ambushes.append((bait, name))
-        if self._on_frame not in taps:
-            taps.append(self._on_frame)
+        self._ambushes.lay(bait, partial(self._spring, name))
 
-    def _on_frame(self, pipe, frame):
-        kinds = list(map(type, frame))
-        for ambush in self._ambushes:
-            if ambush[0] in kinds and self._random.random() < 0.5:
-                speaker = ambush[1] == "last words lost" or self._coin()
-                self._spring(ambush, pipe.sender if speaker else pipe.receiver)
-                return
-
-    def _on_swap(self, old, swap):
-        if self._stopped:
-            return
-        if self._random.random() < 0.3:
-            self._workload.burst()
-        for ambush in self._ambushes:
-            if ambush[0] is None:
-                self._spring(ambush, self._world.nodes.get(swap.proposer))
-                return
-
-    def _spring(self, ambush, target):
-        world = self._world
-        self._ambushes.remove(ambush)
+    def _spring(self, name, sender, pipe):
+        world, target = self._world, sender
         world.reach("fault: in ambush")
         delay = self._random.choice((0, 0, 1.5 * world.shape.wan_delay * self._random.random()))
-        target = target if isinstance(target, NodeProcess) else None
-        delay = 0 if ambush[1] == "last words lost" else delay
-        world.scheduler.after(delay, self.strike, ambush[1], target)
+        if name == "last words lost" and pipe and isinstance(sender, NodeProcess):
+            # Nothing arrives from this frame on, on its link and on most of the sender's others.
+            delay = 0
+            for other in pipe, *(link.pipe for link in sender.links.values()):
+                if other is pipe or (other and self._coin(0.7)):
+                    other.stall()
+        elif pipe and self._coin():
+            target = pipe.receiver
+        world.scheduler.after(delay, self.strike, name, target)
+
+    def _on_swap(self, old, swap):
+        if self._coin(0.3):
+            self._workload.burst()
+        if self._coin(self._shakiness):
+            self._ambushes.lay(self._random.choice(REDRIVEN), self._hiccup)
+
+    def _hiccup(self, sender, pipe):
+        self._world.reach("fault: hiccup in a new view")
+        self._faults.stall(pipe, self._random.uniform(0.1, 0.9))
 
     def _seconds(self):
         """Around the times that matter: silence at 1.5 s, a lease at 2 s, a promise at 3 s."""
@@ -134,11 +130,7 @@ class Chaos:
         self._kill([node], 0.3 * self._random.random())
 
     def _last_words_lost(self, node):
-        """What the node said last never reaches the other region, and then it dies."""
-        for link in node.links.values():
-            if link.pipe and (link.pipe.receiver.region != node.region or self._coin()):
-                link.pipe.broken = True
-        self._faults.crash([node.name], self._random.choice((0.1, self._seconds())))
+        self._kill([node], self._random.choice((0.1, self._seconds())))
 
     def _second_failure(self, node):
         """The second one comes about when the repair of the first gets under way."""
@@ -147,7 +139,7 @@ class Chaos:
 
     def _fault_during_a_move(self, node):
         self.strike(self._random.choice(("join", "leave and return")), node)
-        bait = self._random.choice((messages.Chunk, messages.Committed, messages.Report, None))
+        bait = self._random.choice((messages.Chunk, messages.Committed, messages.Report, View))
         self._lie_in_wait(bait, self._failure())
         for _ in range(3):
             self._workload.burst(self._random.random())
@@ -163,6 +155,13 @@ class Chaos:
 
     def _loss_of_a_region(self, node):
         self._kill(self._region(node), self._seconds())
+
+    def _loss_of_a_chain(self, node):
+        """All copies of a partition go, while other gateways and their holders live on."""
+        view = self._world.arbiter.view
+        if view and view.chains:
+            members = map(view.member, self._random.choice(view.chains).synced)
+            self._kill([self._world.nodes[member.name] for member in members], 0.05)
 
     def _loss_of_all_nodes(self, node):
         for other in list(self._world.nodes.values()):
@@ -279,6 +278,9 @@ class Chaos:
         world.scheduler.after(later, self._deafen, client)
         for _ in range(2):
             self._workload.burst(later + self._random.random())
+        if self._coin(0.3):  # and the cluster changes while its lease runs
+            change = self._random.choice(("leave and return", "loss of a chain", "join"))
+            world.scheduler.after(later * self._coin(), self.strike, change, node)
 
     def _deafen(self, client):
         if self._stopped:

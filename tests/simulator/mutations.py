@@ -174,6 +174,11 @@ def _stream_every_key(chunk, self, partition, cache, keys):
         return chunk(self, partition, cache, keys)
 
 
+@mutation("inherited-writes", Moves, "_parts")
+def _finish_with_the_last_entry(parts, self, inherited):
+    return parts(self, {partition: [] for partition in inherited})
+
+
 @mutation("leaver-wait", Gateway, "all_dismissed")
 def _leave_at_once(all_dismissed, self, now):
     return True

@@ -1,5 +1,6 @@
 """One seed, from drawing its cluster to the verdict."""
 
+import re
 import traceback
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from tests.simulator.visitors import Visitors
 from tests.simulator.workload import Workload
 from tests.simulator.world import World
 
-TRACE_LINES = 150
+TRACE_LINES = 80
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,10 @@ def _play(world, random, long):
 
 
 def explain(result, without=None):
-    """Replay a failed seed, and return the end of its trace and the command for all of it."""
-    lines = simulate(result.seed, enabled=True)[1].render(result.key)
+    """Replay a failed seed, and return its trace up to the last instant that its verdict names."""
+    named = [float(time) for time in re.findall(r"\b\d+\.\d{4}\b", result.detail)]
+    end = max(named, default=result.seconds) + 0.0001
+    lines = simulate(result.seed, enabled=True)[1].render(result.key, end=end)
     command = f"python -m tests.simulator {result.seed}" + (f" --without {without}" * bool(without))
     return "\n".join(
         [

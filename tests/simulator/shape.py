@@ -66,6 +66,7 @@ class Shape:
         )
         tight = random.random() < 0.15
         share = random.choice((0.0, 0.1, 0.3))
+        wan_delay = random.choice((0.001, 0.02, 0.04, 0.08, 0.15))
         return cls(
             bounds=tuple(name for name in SMALL_BOUNDS if random.random() < share),
             east=east,
@@ -73,8 +74,8 @@ class Shape:
             partitions=random.choice((2, 4, 4, 6, 8)),
             tick=random.choice((TICK, 0.125, 0.125, 0.125)),
             drift=random.choice((0.0, 0.01, 0.01)),
-            wan_delay=random.choice((0.001, 0.02, 0.04, 0.08)),
-            jitter=random.choice((0.1, 1.0, 2.0)),
+            wan_delay=wan_delay,
+            jitter=min(random.choice((0.1, 1.0, 2.0)), 0.1 / wan_delay),
             spikes=random.choice((0.0, 0.0, 0.01, 0.05)),
             batching=random.choice((0.0, 0.0, 0.3)),
             encode=random.random() < 0.2,

@@ -256,7 +256,7 @@ def put(start, end, value, ttl=0.0):
 
 
 def get(start, end, value):
-    return Operation(start, end, reading(value))
+    return Operation(start, end, reading(value), reads_only=True)
 
 
 def write(start, end, op, result, value=None):

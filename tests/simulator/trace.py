@@ -47,7 +47,7 @@ class Trace(logging.Handler):
 
     def read(self, read):
         if self.enabled:
-            verb = "reads" if read.near == "off" else f"has a {read.near} hit:"
+            verb = "reads" if read.near == "off" else f"hits ({read.near})"
             self._add(read.client, f"{verb} {show_key(read.key)}={show(read.value)}", (read.key,))
 
     def committed(self, process, commit, first):

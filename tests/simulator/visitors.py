@@ -42,6 +42,7 @@ class Visit:
                         version,
                         self._start,
                     )
+                process.world.probe([(self._cache, key) for key in keys])
             if type(reply) is wire.Failed or (type(reply) is wire.Values and reply.last):
                 self.close()
 

@@ -85,9 +85,9 @@ class Witness:
     def lost(self, key):
         return partition_of(*key, self._world.shape.partitions) in self.losses
 
-    def all_lost_after(self, time):
+    def all_lost_between(self, start, end):
         return len(self.losses) == self._world.shape.partitions and all(
-            losses[-1].time > time for losses in self.losses.values()
+            any(start < loss.time < end for loss in losses) for losses in self.losses.values()
         )
 
     def _on_commit(self, partition, update):

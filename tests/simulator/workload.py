@@ -121,11 +121,13 @@ class Workload:
 
     def _expiring(self, user, key):
         """Read a key everywhere just as its TTL runs out, when the replicas' clocks disagree."""
-        ttl = self._random.choice((0.5, 2.0))
+        ttl = self._random.choice((0.5, 2.0, 3.0))
+        if self._random.random() < 0.7:  # a key that nobody overwrites meanwhile
+            key = (key[0], f"timed{next(self._serial)}")
         yield from user.set(key, self._value(key), ttl)
-        for _ in range(5):
-            early = self._random.uniform(0, 0.02 * ttl + 2 * self._world.shape.wan_delay)
-            self._world.scheduler.after(max(0.0, ttl - early), self._launch, "get", key)
+        for reader in 2 * self._world.users:
+            early = self._random.uniform(0, 0.01 * ttl + 2 * self._world.shape.wan_delay)
+            self._world.scheduler.after(max(0.0, ttl - early), self._start, reader, reader.get(key))
 
     def _add(self, user, key):
         return user.add(key, self._value(key), self._ttl())

@@ -21,6 +21,7 @@ class Operation:
     end: float  # infinite if it may take effect at any later time, or never
     step: Callable
     """Takes a value and whether it has a TTL. Gives the pairs that the operation may leave."""
+    reads_only: bool = False
 
 
 def linearizable(operations, evicts=False, budget=BUDGET):
@@ -37,8 +38,6 @@ def linearizable(operations, evicts=False, budget=BUDGET):
         seen.add(configuration)
         if len(seen) > budget:
             return None
-        if value is not None and (mortal or evicts):
-            stack.append((done, None, False))
         candidates, horizon = [], inf
         for n in range((~done & (done + 1)).bit_length() - 1, len(operations)):
             operation = operations[n]
@@ -47,6 +46,17 @@ def linearizable(operations, evicts=False, budget=BUDGET):
             if not done >> n & 1:
                 horizon = min(horizon, operation.end)
                 candidates.append((operation.end, n))
+        # A read that fits now can be placed now: that takes no choice away from the rest.
+        fitting = sum(
+            1 << n
+            for _, n in candidates
+            if operations[n].reads_only and operations[n].step(value, mortal)
+        )
+        if fitting:
+            stack.append((done | fitting, value, mortal))
+            continue
+        if value is not None and (mortal or evicts):
+            stack.append((done, None, False))
         for _, n in sorted(candidates, reverse=True):  # the most urgent is tried first
             stack += [(done | 1 << n, *after) for after in operations[n].step(value, mortal)]
     return False
@@ -66,7 +76,7 @@ def _by_key(history):
     operations = defaultdict(list)
     for read in history.reads:
         if read.near != "eventual":
-            operations[read.key].append(Operation(read.start, read.end, reading(read.value)))
+            operations[read.key].append(Operation(read.start, read.end, reading(read.value), True))
     for transaction in history.transactions.values():
         asked = [call for call in transaction.calls if call.op in ("transact", "commit")]
         end = min((call.end for call in asked if call.succeeded), default=inf)

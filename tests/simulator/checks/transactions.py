@@ -19,8 +19,7 @@ def check_transactions(world, timelines):
         if not transaction.calls:
             continue
         applied = attempts[transaction.xid]
-        # The table goes with the last member that has it, and with it every promise about an XID.
-        if not world.witness.all_lost_after(transaction.calls[0].start):
+        if not _table_was_lost(world, transaction, attempts):
             _check_outcome(transaction, applied)
             _check_errors(transaction)
             if applied and transaction.twin and attempts[transaction.twin.xid]:
@@ -36,6 +35,15 @@ def check_transactions(world, timelines):
     for call in world.history.calls:
         if call.op == "recover" and call.succeeded:
             _check_recover(world, call)
+
+
+def _table_was_lost(world, transaction, attempts):
+    """The table goes with the last member that has it, and with it every promise about an XID."""
+    times = []
+    for one in filter(None, (transaction, transaction.twin)):
+        times += [time for call in one.calls for time in (call.start, call.end)]
+        times += [instant for instant, _ in attempts[one.xid]]
+    return world.witness.all_lost_between(min(times), max(times))
 
 
 def _tell(transaction):
@@ -172,7 +180,9 @@ def _check_recover(world, call):
     """`recover` lists what was prepared throughout the call, and nothing that had ended."""
     for xid, transaction in world.history.transactions.items():
         calls = transaction.calls
-        if not calls or calls[0].op != "prepare" or world.witness.all_lost_after(calls[0].start):
+        if not calls or calls[0].op != "prepare":
+            continue
+        if world.witness.all_lost_between(calls[0].start, call.end):
             continue
         if xid in call.result:
             wrong = any(

@@ -1,5 +1,6 @@
 """Each stored view follows from the one before it, and loses a partition only with good cause."""
 
+from tandemcache_node.core.messages import Effect
 from tandemcache_node.core.settings import LAST_COPY_WAIT
 from tests.simulator.scheduler import Violation
 
@@ -22,6 +23,30 @@ def check_swap(world, old, swap):
         survivors = [id for id in before.members if id in after.synced]
         if survivors != list(after.synced):
             raise Violation("bad view", f"epoch {new.epoch} reorders partition {index}")
+        if before.syncing in after.synced:
+            _check_whole(world, new.member(before.syncing), index, after.generation)
+
+
+def _check_whole(world, member, index, generation):
+    """A new copy has the last committed write of each key, so it may be the only survivor.
+
+    A read would show the same fault, but only in the moment before the write is driven again.
+    """
+    process = world.processes[member.pid]
+    partition = process.node.parts.replica.partitions.get(index)
+    if not process.alive or process.node.id != member.id or partition is None:
+        return
+    last = {}
+    for commit in world.witness.commits:
+        update = commit.update
+        if update.partition == index and commit.generation == generation and update.effect:
+            for key in [commit.key] if commit.key else filter(commit.touches, last):
+                last[key] = commit
+    for key, commit in last.items():
+        update = commit.update
+        stored = update.version if update.effect == Effect.PUT else 0
+        if partition.latest(*key)[0] != stored and not partition.newest_pending(*key):
+            raise Violation("incomplete copy", f"{member.name} is synced without {commit}", key)
 
 
 def _check_loss(world, old, swap, index):
