@@ -87,6 +87,9 @@ class Eviction:
         store = self._store
         self._limit = max(self._usual_limit, self._limit - store.written // 8)
         store.written = 0
+        if store.size + self._budget // 2 < self._limit:  # however much the bookkeeping takes
+            self._short = False
+            return
         excess = self.used - self._victims_size - self._limit
         self._short = excess > 0
         if not self._short or not store.entries or not self._context.active:

@@ -20,6 +20,7 @@ CLAIM_OPS = frozenset({Op.CLAIM, Op.EXTEND, Op.ABANDON})
 MAX_REPEATS = 64  # copies of one request that wait for it to commit
 
 _decode_integer = msgspec.msgpack.Decoder(int).decode
+_SET, _PUT = Op.SET, Effect.PUT  # looking up an enum's member is slow, and every set needs these
 _MSGPACK = bytes([Kind.MSGPACK])
 
 
@@ -63,7 +64,7 @@ class Head:
                 if not self._locks.wait(lock, partial(self.on_submit, gateway, write, True)):
                     self._refuse(gateway, write, "lock_queue_full")
                 return None
-        if write.op is Op.SET:
+        if write.op is _SET:
             return self._put(gateway, partition, write, write.value, write.ttl)
         return self._evaluate(gateway, partition, write, key)
 
@@ -166,7 +167,7 @@ class Head:
     ) -> None:
         if self.claims.count:
             self.claims.void(partition.index, write.cache, write.key)
-        self._start(gateway, partition, write, Effect.PUT, value, ttl, True, self._version + 1)
+        self._start(gateway, partition, write, _PUT, value, ttl, True, self._version + 1)
 
     def _clear(self, gateway: int, partition: Partition, write: Submit) -> None:
         self.claims.void(partition.index, write.cache, None)

@@ -37,7 +37,7 @@ class Invalidation:
     def announce(self, source: int, announce: Announce) -> bool:
         """Return whether the write may go on. If not, the source is sent an acknowledgement."""
         cache, key = announce.cache, announce.key
-        if announce.effect is Effect.PUT and cache not in self.caches:
+        if cache not in self.caches and announce.effect is Effect.PUT:
             self.caches[cache] = None
             self._context.channels.send_to_others(Created(cache))
         barrier = self._holders.invalidate(cache, key)

@@ -50,11 +50,10 @@ class Ledger:
 
     def record(self, client: int, request: int, slot: int, floor: int, result: Written) -> None:
         account = self.account(client, floor)
-        if request >= account.floor:
-            results = account.results
-            before = len(results)
-            results[request, slot] = result
-            self._count += len(results) - before
+        id = (request, slot)
+        if request >= account.floor and id not in account.results:
+            account.results[id] = result
+            self._count += 1
 
     def has_room(self, oldest_request: bool) -> bool:
         """A client's oldest request gets more room, since it holds back the client's floor."""

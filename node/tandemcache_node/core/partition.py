@@ -5,6 +5,8 @@ from collections.abc import Callable
 from tandemcache_node.core.messages import Effect, Update
 from tandemcache_node.core.store import HEADER, NO_TABLE, VALUE_AT, Shelf, Store
 
+PENDING_OVERHEAD = 600
+
 Key = tuple[str, str]  # cache and key
 RequestId = tuple[int, int, int]  # client, request and slot
 
@@ -12,11 +14,12 @@ RequestId = tuple[int, int, int]  # client, request and slot
 class Pending:
     """A write that this replica has seen, and that it does not yet know to be committed."""
 
-    __slots__ = ("deadline", "followers", "obstacles", "passed", "update", "waiters")
+    __slots__ = ("deadline", "followers", "obstacles", "passed", "size", "update", "waiters")
 
     def __init__(self, update: Update, deadline: float) -> None:
         self.update = update
         self.deadline = deadline
+        self.size = PENDING_OVERHEAD + len(update.value or b"")
         self.obstacles = 0  # acknowledgements, and earlier writes, that it waits for
         self.passed = False  # on to the next replica, in this epoch
         self.followers: list[Pending] | None = None  # they wait for it to be passed

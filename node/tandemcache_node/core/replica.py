@@ -14,10 +14,9 @@ from tandemcache_node.core.context import Context
 from tandemcache_node.core.invalidation import Invalidation
 from tandemcache_node.core.ledger import Ledger
 from tandemcache_node.core.messages import Acknowledge, Announce, Committed, Update, Written
-from tandemcache_node.core.partition import Partition, Pending
+from tandemcache_node.core.partition import PENDING_OVERHEAD, Partition, Pending
 from tandemcache_node.core.store import Store
 
-PENDING_OVERHEAD = 600
 SHORTEST_TTL = 1e-6  # what is sent for a deadline that has passed, since 0 means none
 
 
@@ -76,7 +75,7 @@ class Replica:
             self.partitions[index] = partition
         for partition in old.values():
             partition.shelf.discard()
-            self.pending_size -= sum(_size(p.update) for p in partition.pending.values())
+            self.pending_size -= sum(p.size for p in partition.pending.values())
 
     def drive_again(self) -> None:
         now = self._context.now()
@@ -95,7 +94,7 @@ class Replica:
     def start(self, partition: Partition, update: Update) -> None:
         pending = Pending(update, self._context.now() + update.ttl if update.ttl else 0.0)
         partition.mark(pending)
-        self.pending_size += _size(update)
+        self.pending_size += pending.size
         if update.client and not partition.previous:
             partition.requests[update.client, update.request, update.slot] = pending
         self._drive(partition, pending)
@@ -130,10 +129,9 @@ class Replica:
     def commit(self, partition: Partition, pending: Pending) -> None:
         update = pending.update
         partition.apply(pending)
-        size = _size(update)
-        self.pending_size -= size
+        self.pending_size -= pending.size
         if update.value is not None:
-            self._store.written += size
+            self._store.written += pending.size
         if partition.previous:
             partition.done.add(update.version)
             self._send(partition.previous, Committed(partition.index, update.version))
@@ -176,7 +174,7 @@ class Replica:
             partition.leave_line(pending)
             update = pending.update
             if partition.next:
-                self._send(partition.next, update, len(update.value) if update.value else 0)
+                self._send(partition.next, update, pending.size - PENDING_OVERHEAD)
             else:
                 self.commit(partition, pending)
             if pending.followers:
@@ -189,7 +187,3 @@ class Replica:
             if not ready:
                 return
             pending = ready.popleft()
-
-
-def _size(update: Update) -> int:
-    return PENDING_OVERHEAD + len(update.value) if update.value else PENDING_OVERHEAD
