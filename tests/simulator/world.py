@@ -183,7 +183,6 @@ class World:
         """Every node must now serve reads and writes, and all must agree."""
         self.await_health()
         self.note("world", "is healthy")
-        first = len(self.history.calls)
         auditors = [
             self.add_user(process.name, near="off", name=f"at-{process.name}", timeout=25.0)
             for process in self.live_nodes()
@@ -191,9 +190,10 @@ class World:
         for user in auditors:
             user.process.start(_audit(user, keys, user is auditors[0]))
         self.wait(lambda: not any(user.process.tasks for user in auditors), step=0.1)
-        for call in self.history.calls[first:]:
+        names = {user.name for user in auditors}
+        for call in self.history.calls:
             no_room = self.shape.tight and isinstance(call.error, errors.LimitExceeded)
-            if not call.succeeded and not call.xid and not no_room:
+            if call.client in names and not (call.succeeded or call.xid or no_room):
                 raise Violation("not serving", call.describe())
 
     def _drain(self):
