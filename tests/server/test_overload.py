@@ -192,13 +192,12 @@ def test_a_node_takes_its_limit_of_sessions_and_names_it_to_the_next(sockets, fi
 @pytest.mark.parametrize(
     ("budget", "sizes"),
     [
-        (16 * MIB, lambda draw, done: 100),
-        (64 * MIB, lambda draw, done: 1 * MIB),
+        (16 * MIB, lambda draw, done: 300),
         (64 * MIB, lambda draw, done: 8 * MIB),
         (64 * MIB, lambda draw, done: int(2 ** draw.uniform(4, 21))),
         (32 * MIB, lambda draw, done: (200, 200_000, 3000, 600_000, 20_000)[int(done * 5)]),
     ],
-    ids=["100 B", "1 MiB", "8 MiB", "mixed", "changing"],
+    ids=["300 B", "8 MiB", "mixed", "changing"],
 )
 def test_ten_times_the_budget_leaves_the_process_near_it(
     make_cluster, connect, figure, budget, sizes

@@ -22,6 +22,7 @@ from tandemcache_node.server.credentials import Credentials
 from tandemcache_node.server.driver import Driver
 from tandemcache_node.server.http.app import Site, client_site, metrics_site
 from tandemcache_node.server.listener import Listener, Seat, bind
+from tandemcache_node.server.memory import Memory
 from tandemcache_node.server.options import Address, Options, StartupError, ip_of
 from tandemcache_node.server.peers.handshake import PULSE
 from tandemcache_node.server.peers.inbound import InboundLink, PeerPort
@@ -55,7 +56,6 @@ async def _serve(options: Options) -> int:
 class Server:
     def __init__(self, options: Options) -> None:
         self._options = options
-        self._allocator = process.Allocator()
         self._credentials = Credentials(options)
         try:
             self._arbiter = open_arbiter(options.arbiter)
@@ -141,11 +141,12 @@ class Server:
         return Listener(self._client_socket, site.connection, tls, limit)
 
     async def _pulse(self) -> None:
+        memory = Memory(self._driver.node, self._options.max_memory)
         while True:
             await asyncio.sleep(PULSE)
             self._driver.call(self._network.pulse)
             self._driver.call(self._peer_port.pulse)
-            self._allocator.trim()
+            self._driver.call(memory.pulse)
 
     def _revoke(self, site: Site) -> None:
         site.revoke(self._credentials.current.admits)

@@ -1,19 +1,10 @@
 """Settings of the interpreter and the operating system that suit a node."""
 
-import ctypes
 import gc
 import os
 import resource
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-
-from tandemcache.limits import MIB
-
-_M_TRIM_THRESHOLD = -1
-_M_MMAP_THRESHOLD = -3
-_M_ARENA_MAX = -8
-_TRIM_SHARE = 0.01
 
 
 @contextmanager
@@ -52,25 +43,3 @@ def raise_file_limit(wanted: int) -> int:
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
     return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-
-
-class Allocator:
-    """Makes glibc give freed memory back to the system. With another C library it does nothing."""
-
-    def __init__(self) -> None:
-        libc = ctypes.CDLL(None)
-        self._trim = getattr(libc, "malloc_trim", None)
-        self._next_trim = 0.0
-        if self._trim is not None:
-            # Left alone it raises its threshold to the largest block seen, and then carves frames
-            # and values of megabytes out of one heap, whose holes it keeps.
-            libc.mallopt(_M_MMAP_THRESHOLD, MIB // 2)
-            libc.mallopt(_M_TRIM_THRESHOLD, 2 * MIB)
-            libc.mallopt(_M_ARENA_MAX, 1)
-
-    def trim(self) -> None:
-        """Release the holes inside the heap, with at most a small share of the time."""
-        began = time.monotonic()
-        if self._trim is not None and began >= self._next_trim:
-            self._trim(0)
-            self._next_trim = began + max(1.0, (time.monotonic() - began) / _TRIM_SHARE)

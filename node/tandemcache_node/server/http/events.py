@@ -2,13 +2,14 @@
 
 import asyncio
 import json
+from contextlib import suppress
 
 from aiohttp import web
 
 from tandemcache import wire
 from tandemcache_node.core.subscriptions import MAX_EVENT_BACKLOG
 from tandemcache_node.server.driver import Driver
-from tandemcache_node.server.http.gateway import InternalSession, new_client_id
+from tandemcache_node.server.http.gateway import PATIENCE, InternalSession, new_client_id
 from tandemcache_node.server.http.problems import Problem
 
 _CHECK = 5.0  # a quiet stream asks this often whether its last event was dropped
@@ -71,13 +72,15 @@ class EventStream(InternalSession):
 
     async def _subscribe(self, resumed: bool) -> None:
         self.submit(wire.Subscribe(1, self._cache))
-        while self._sequence is None and not self.ended:
-            self._news.clear()
-            await self._news.wait()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(PATIENCE):
+                while self._sequence is None and not self.ended:
+                    self._news.clear()
+                    await self._news.wait()
         if self._failure is not None:
             raise Problem.of(self._failure.code, self._failure.message)
         if self._sequence is None:
-            raise Problem(503, "this node has stopped serving")
+            raise Problem(503, "this node cannot reach the rest of its cluster")
         if resumed:
             # The reader's last id may be another node's, so even an equal one proves nothing.
             self._add("gap", None, self._sequence)
