@@ -1,5 +1,6 @@
 """`tandemcache status`: what every member says about itself, on one screen."""
 
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 import click
@@ -65,7 +66,10 @@ def describe(status: Status, nodes: dict[str, NodeStatus]) -> str:
             "URL",
         ]
         sections.append(table(header, (_member_row(m, nodes.get(m.name)) for m in members)))
-    notes = [f"{node.name}: {node.detail}" for node in nodes.values() if _has_news(node)]
+    waiting = defaultdict(list)
+    for name, node in sorted(nodes.items()):
+        waiting[node.detail].append(name)
+    notes = [f"{', '.join(names)}: {detail}" for detail, names in waiting.items() if detail]
     if unasked := [member.name for member in members if member.name not in nodes]:
         notes.append(f"No answer from {', '.join(unasked)}: slow sessions there are not shown.")
     if notes:
@@ -86,10 +90,6 @@ def describe(status: Status, nodes: dict[str, NodeStatus]) -> str:
         rows = (_session_row(name, session) for name, session in slow)
         sections.append(f"Sessions that slow writers down:\n{table(header, rows)}")
     return "\n\n".join(sections)
-
-
-def _has_news(node: NodeStatus) -> bool:
-    return node.state != "serving" and bool(node.detail)
 
 
 def _summary(status: Status) -> list[str]:

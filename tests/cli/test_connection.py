@@ -5,6 +5,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from tests.server.test_access import TOKEN, Mount
+
 COMMANDS = [["get", "users", "ada"], ["status"], ["tx", "list"], ["watch", "users"]]
 each_command = pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[0])
 
@@ -46,24 +48,26 @@ def test_a_server_that_is_no_node_exits_with_3(cli, command, code):
         server.shutdown()
 
 
-def test_a_token_comes_from_a_file_or_the_environment_and_a_wrong_one_exits_with_5(
+def test_the_right_token_and_ca_let_a_command_in_and_a_wrong_one_is_named(
     cli, make_cluster, tmp_path
 ):
-    token = "correct-horse-battery-staple"
-    (tmp_path / "node").write_text(f"{token}\n")
-    (tmp_path / "peer").write_text(f"peer-{token}\n")
-    (tmp_path / "saved on Windows").write_bytes(f"{token}\r\n".encode("utf-8-sig"))
-    flags = ["--token-file", f"{tmp_path}/node", "--peer-token-file", f"{tmp_path}/peer"]
-    url = make_cluster(nodes=1, flags=flags, token=token).url
+    mount, other = Mount(tmp_path / "ours"), Mount(tmp_path / "theirs")
+    url = make_cluster(nodes=1, flags=mount.flags, token=TOKEN, ca=mount.ca).url
+    token_file = tmp_path / "saved on Windows"
+    token_file.write_bytes(f"{TOKEN}\r\n".encode("utf-8-sig"))
+    right = {"TANDEMCACHE_URL": url, "TANDEMCACHE_TOKEN": TOKEN, "TANDEMCACHE_CA": str(mount.ca)}
 
     for command in (["set", "users", "ada", "pro"], ["status"]):
-        result = cli(*command, "--url", url, "--token-file", tmp_path / "saved on Windows")
+        cli(*command, env=right)
+        result = cli(*command, "--url", url, "--token-file", token_file, "--ca", mount.ca)
         assert "No answer" not in result.stdout
-        cli(*command, "--url", url, env={"TANDEMCACHE_TOKEN": token})
-        for env in ({}, {"TANDEMCACHE_TOKEN": "not-the-secret"}):
-            result = cli(*command, "--url", url, env=env, code=5)
-            assert "token" in result.stderr
+        for token in ("", "not-the-secret"):
+            result = cli(*command, env=right | {"TANDEMCACHE_TOKEN": token}, code=5)
+            assert "--token-file" in result.stderr
             assert "not-the-secret" not in result.stderr
+        assert "--ca" in cli(*command, "--ca", other.ca, env=right, code=3).stderr
+        plain = url.replace("https", "http")
+        assert "https://" in cli(*command, "--url", plain, env=right, code=3).stderr
 
 
 @each_command

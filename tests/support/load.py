@@ -217,7 +217,8 @@ class Load:
                 sums = [number for counter, number in report.increments if counter == index]
                 known = [number for number in sums if number is not None]
                 assert len(set(known)) == len(known), "two increments gave the same sum"
-                assert len(known) <= final.get(KEYS[index], 0) <= len(sums)
+                assert final.get(KEYS[index], 0) >= len(known), "an increment was lost"
+                assert final.get(KEYS[index], 0) <= len(sums), "an increment applied twice"
         return report
 
 
