@@ -42,16 +42,15 @@ class Stage(World):
         chain = view.chains[partition_of(*key, len(view.chains))]
         return [view.member(id).name for id in chain.synced]
 
-    def key(self, head=None, beside=None):
-        """A new key with this head, or in the partition of another key."""
-        partitions = self.shape.partitions
+    def key(self, head=None, partition=None):
+        """A new key with this head, or in this partition."""
         for number in count():
             assert number < 1000, f"{head} heads no partition"
             key = (CACHE, f"k{number}")
             if (
                 key not in self.keys
                 and head in (None, self.chain(key)[0])
-                and partition_of(*key, partitions) == partition_of(*beside or key, partitions)
+                and partition in (None, partition_of(*key, self.shape.partitions))
             ):
                 self.keys.append(key)
                 return key

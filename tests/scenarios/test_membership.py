@@ -4,7 +4,7 @@ import pytest
 
 from tandemcache import errors, wire
 from tandemcache_node.core.messages import Acknowledge, Chunk, Committed
-from tests.scenarios.stage import EAST, WEST, expect, race, staged
+from tests.scenarios.stage import CACHE, EAST, WEST, expect, race, staged
 from tests.simulator.arbiter import ARBITER
 
 TWO_AND_TWO = {"east": 2, "west": 2, "partitions": 8}
@@ -120,6 +120,7 @@ def test_a_replica_is_not_synced_until_it_has_what_a_dead_tail_committed(stage):
     tail = stage.chain(key)[-1]
     (spare,) = set(WEST) - {tail}
     writer, reader = stage.user(tail), stage.user(spare, near="off")
+    stage.user("east-1").watch(CACHE)  # so every write is announced to that gateway
     writer.set(key, "old")
     stage.sleep(0.1)
     stage.when(lambda _, message: isinstance(message, Committed), stage.faults.stall)

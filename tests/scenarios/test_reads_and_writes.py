@@ -114,9 +114,9 @@ def test_a_replica_whose_clock_runs_fast_is_given_the_rest_of_the_ttl():
 
 @race("clear-order")
 def test_a_write_does_not_overtake_a_clear_that_waits_for_a_slow_holder(stage):
-    held = stage.key(head="east-0")
-    counter = stage.key(beside=held)
-    user, holder = stage.user("east-0", near="off"), stage.user("east-0")
+    held, counter = stage.key(partition=0), stage.key(partition=0)
+    head = stage.chain(held)[0]
+    user, holder = stage.user(head, near="off"), stage.user(head)
     user.set(counter, 10)
     holder.hold_and_go_deaf(held)
     clear = user.start.clear(CACHE)

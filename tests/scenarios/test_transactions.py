@@ -22,7 +22,7 @@ def test_of_two_transactions_with_write_skew_one_conflicts(stage):
 
 def commit_half(stage, user):
     """Commit a and b, where a holder keeps b from being written for two seconds."""
-    a, b, holder = stage.key(), stage.key(), stage.user("east-0")
+    a, b, holder = stage.key(partition=0), stage.key(partition=1), stage.user("east-0")
     user.set_many({a: "old", b: "old"})
     holder.hold_and_go_deaf(b)
     user.process.start(user.transaction({a: "new", b: "new"}).commit())
@@ -42,6 +42,8 @@ def test_nobody_reads_one_write_of_a_commit_while_another_is_held_up(stage):
 def test_a_replica_that_joined_after_the_decision_holds_reads_too(stage):
     a, b, holder = commit_half(stage, stage.user("east-0"))
     stage.start_node("west-0")
+    stage.sleep(0.8)  # it has received a's partition, while b's waits for the holder
+    stage.start_node("west-1")  # and the view that admits this one says so
     stage.until(lambda: "west-0" in stage.chain(a))
     reader = stage.user("west-0", near="off")
     assert holder.peek(b) == "old"

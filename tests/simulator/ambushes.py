@@ -11,7 +11,7 @@ BAIT = (
     messages.Submit, messages.Acknowledge, messages.Answer, messages.Expire,
     messages.Open, messages.Lock, messages.Locked, messages.Advanced, messages.Known,
     messages.Report, messages.History, wire.Invalidate, wire.Ack, wire.Event, wire.Done,
-    wire.Reconnect, View, View,
+    messages.Interest, messages.Follow, wire.Reconnect, View, View,
 )  # fmt: skip
 """A type is listed as often as it should be drawn. `View` stands for a swap that lands."""
 

@@ -27,7 +27,10 @@ LONG = 36.0
 MAX_NODES = 7
 
 # In a new view, one of these may be held up for so long that the next view comes first.
-REDRIVEN = (*3 * (messages.Acknowledge,), messages.Update, messages.Committed, messages.Advanced)
+REDRIVEN = (
+    *3 * (messages.Acknowledge,),
+    messages.Update, messages.Committed, messages.Advanced, messages.Answer, messages.Follow,
+)  # fmt: skip
 
 
 class Chaos:

@@ -17,15 +17,17 @@ from tandemcache_node.core.expiry import Expiry
 from tandemcache_node.core.gateway import Gateway
 from tandemcache_node.core.head import Head
 from tandemcache_node.core.holders import Holders
+from tandemcache_node.core.interests import Interests
 from tandemcache_node.core.invalidation import Invalidation
 from tandemcache_node.core.leases import Leases
 from tandemcache_node.core.ledger import Ledger
 from tandemcache_node.core.locks import Locks
-from tandemcache_node.core.messages import Answer, Effect, Step, Written
+from tandemcache_node.core.messages import Answer, Effect, Written
 from tandemcache_node.core.moves import Moves
 from tandemcache_node.core.participant import Participant
 from tandemcache_node.core.partition import Partition
 from tandemcache_node.core.proposer import Proposer
+from tandemcache_node.core.read_router import ReadRouter
 from tandemcache_node.core.reads import Reads
 from tandemcache_node.core.records import Record, Records, coordinator_of
 from tandemcache_node.core.settings import PROMISE
@@ -120,6 +122,22 @@ def _forget_the_clears_barrier(invalidate, self, cache, key):
     if key is not None:
         self._barriers.get(cache, {}).pop(None, None)
     return invalidate(self, cache, key)
+
+
+# Whom a source tells
+
+
+@mutation("interest-in-invalidated", Holders, "invalidated_keys")
+@mutation("interest-in-cleared", Holders, "cleared_caches")
+@mutation("interest-in-reads", ReadRouter, "keys_about_to_be_held")
+def _list_none(listing, self):
+    return []
+
+
+@mutation("follow-wait", Interests, "follow")
+def _subscribe_at_once(follow, self, cache):
+    follow(self, cache)
+    return True
 
 
 # Membership
@@ -222,14 +240,6 @@ def _report_a_rollback_at_once(decide, self, run, outcome):
     if run.record.rolled_back:
         run.reportable = True
         self._answer(run)
-
-
-@mutation("locks-until-forget", Participant, "on_advance")
-def _release_at_completion(on_advance, self, coordinator, message):
-    record = self._records.by_attempt[message.attempt]
-    on_advance(self, coordinator, message)
-    if message.step is Step.COMPLETED:
-        self.on_forgotten(record)
 
 
 @mutation("lock-waits-for-writes", Participant, "_on_decided")

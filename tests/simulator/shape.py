@@ -14,13 +14,17 @@ SMALL_BOUNDS = {
     "coordinator.MAX_ASKERS": 1,
     "coordinator.MAX_OPEN": 3,
     "expiry.EXPIRED_PER_TICK": 1,
+    "gateway.MAX_DEFERRED_READS": 1,
     "head.MAX_REPEATS": 1,
     "holders.MAX_UNACKNOWLEDGED": 2,
+    "interests.MAX_LISTED": 1,
+    "interests.REFRESH_INTERVAL": 0.0,
     "ledger.BATCH": 2,
     "ledger.MIN_CAPACITY": 25,
     "locks.MAX_WAITING_WRITES": 2,
     "moves.WINDOW": 1,
     "node.LOCAL_MESSAGES_PER_TURN": 1,
+    "node.SWEEP_INTERVAL": 0.1,
     "reads.MAX_LINK_BACKLOG": 4 * KIB,
     "reads.MAX_PARKED": 3,
     "store.FREED_PER_TURN": 1,
@@ -29,6 +33,7 @@ SMALL_BOUNDS = {
     "write_router.SENT_PER_TURN": 1,
 }
 """Constants of the node's core, with values that a small workload gets past."""
+EAGER_REFRESH = ("interests.REFRESH_INTERVAL", "node.SWEEP_INTERVAL")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,8 +72,11 @@ class Shape:
         tight = random.random() < 0.15
         share = random.choice((0.0, 0.1, 0.3))
         wan_delay = random.choice((0.001, 0.02, 0.04, 0.08, 0.15))
+        certain = random.choice(((), (), EAGER_REFRESH))
         return cls(
-            bounds=tuple(name for name in SMALL_BOUNDS if random.random() < share),
+            bounds=tuple(
+                name for name in SMALL_BOUNDS if name in certain or random.random() < share
+            ),
             east=east,
             west=west,
             partitions=random.choice((2, 4, 4, 6, 8)),

@@ -162,7 +162,9 @@ class Workload:
         return user.close_cache(key[0])
 
     def _watch(self, user, key):
-        return user.watch(key[0])
+        if (yield from user.watch(key[0])).succeeded:  # the very next write must be heard of
+            writer = self._random.choice(self._world.users)
+            self._world.scheduler.after(0, self._start, writer, self._set(writer, key))
 
     def _get_or_load(self, user, key):
         random = self._random
