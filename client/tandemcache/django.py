@@ -10,6 +10,7 @@ from django.core.exceptions import ImproperlyConfigured
 
 from tandemcache import limits
 from tandemcache.codec import PickleCodec
+from tandemcache.core import operations
 from tandemcache.core.near import MISS, Reader
 from tandemcache.errors import LimitExceeded
 from tandemcache.sync import Client
@@ -110,11 +111,12 @@ class Cache(BaseCache):
         name = self._key(key, version)
         while entry := self._cache.get_entry(name):
             total = entry.value + delta
-            # Should the key vanish just now, the new one still ends when it would have.
             ttl = None if entry.ttl is None else max(entry.ttl, 0.001)
             if all(_is_counter(number) for number in (entry.value, delta, total)):
-                return self._cache.incr(name, delta, ttl)
-            if self._cache.replace(name, total, entry.version, ttl):
+                total = self._cache._run(operations.incr_existing(self._cache._near, name, delta))
+                if total is not None:
+                    return total
+            elif self._cache.replace(name, total, entry.version, ttl):
                 return total
         raise ValueError(f"Key '{key}' not found")
 

@@ -50,6 +50,7 @@ class Op(IntEnum):
     EXTEND = 7  # whether the claim with token `number` still stands
     ABANDON = 8  # whether the claim with token `number` stood
     FILL = 9  # whether the claim with token `number` stood, so the value is stored; its version
+    INCR_EXISTING = 10  # whether the key existed; the sum
 
 
 class Code(IntEnum):

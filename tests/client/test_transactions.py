@@ -87,6 +87,7 @@ def test_a_commit_after_the_timeout_is_never_a_silent_success(client, cache):
 def test_a_transaction_may_be_empty_or_as_large_as_its_limit(client, cache):
     with client.transaction() as tx:
         tx.prepare()
+        assert tx.xid in client.recover()
     keys = [str(number) for number in range(limits.MAX_BULK_KEYS)]
     with client.transaction() as tx:
         assert tx.cache(cache.name).get_many(keys) == {}

@@ -124,6 +124,22 @@ def test_backends_in_many_threads_share_one_client_and_count_atomically(make, ca
         assert sorted(n for sums in pool.map(count, range(6)) for n in sums) == list(range(1, 61))
 
 
+def test_incr_does_not_revive_a_key_that_is_deleted_during_the_call(cache, monkeypatch):
+    cache.set("n", 5)
+    kind = type(cache._cache)
+    get_entry = kind.get_entry
+
+    def get_entry_and_delete(self, key):
+        entry = get_entry(self, key)
+        self.delete(key)
+        return entry
+
+    monkeypatch.setattr(kind, "get_entry", get_entry_and_delete)
+    with pytest.raises(ValueError, match="not found"):
+        cache.incr("n")
+    assert cache.get("n") is None
+
+
 def test_the_location_alone_is_enough_and_a_mistake_is_named(cluster, make):
     cache = django.Cache(", ".join(cluster.urls()), {})
     assert cache.get_or_set("test-of-the-location", 1) == 1

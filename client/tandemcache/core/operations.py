@@ -93,6 +93,12 @@ def incr(near: NearCache, key: str, delta: int = 1, ttl: Duration | None = None)
     return done.number
 
 
+def incr_existing(near: NearCache, key: str, delta: int) -> Flow[int | None]:
+    """Return the sum, or `None` if the key is absent."""
+    done: wire.Done = yield write(near, Op.INCR_EXISTING, key, number=delta)
+    return done.number if done.ok else None
+
+
 def put_many(
     near: NearCache, mapping: Mapping[str, Any], ttl: Duration | None = None
 ) -> Flow[None]:

@@ -145,7 +145,7 @@ class Transaction:
                 yield from self.rollback()
 
     def _submit(self, during: State, after: State) -> Flow[None]:
-        if self._keys:
+        if self._keys or after is State.PREPARED:  # another client may finish even an empty one
             reads = [(*name, version) for name, (_, version) in self.reads.items()]
             writes = [(*name, value, ttl) for name, (value, ttl) in self.writes.items()]
             commit = after is State.COMMITTED
@@ -168,8 +168,7 @@ class Transaction:
 
     def _finish(self, *, commit: bool) -> Flow[None]:
         try:
-            if self._keys:
-                yield from finish(self.xid, commit=commit)
+            yield from finish(self.xid, commit=commit)
         except errors.RolledBack as error:
             self._refuse(error)
             raise

@@ -117,7 +117,7 @@ class Head:
         op, cache = write.op, write.cache
         version, deadline = self._live(partition, cache, key)
         matches = bool(version) and write.number in (0, version)
-        if op is Op.INCR:
+        if op is Op.INCR or (op is Op.INCR_EXISTING and version):
             self._increment(gateway, partition, write, key, version, deadline)
         elif op is Op.TOUCH and version:
             self._put(gateway, partition, write, partition.latest_value(cache, key), write.ttl)
