@@ -43,13 +43,15 @@ class Eviction:
         self._limit = self._usual_limit = int(self._budget * WRITE_SHARE)
         self._victims: dict[Key, tuple[int, float]] = {}  # size, and when it was named
         self._victims_size = 0
+        self._max_overhead = self._budget * 3 // 4  # entries always get some of the budget
         self._reserved = 0
         self._cursor = 0
         self._short = False
 
     @property
     def used(self) -> int:
-        return self._store.size + min(self._bookkeeping() + self._reserved, self._budget // 2)
+        overhead = min(self._bookkeeping(), self._budget // 2) + self._reserved
+        return self._store.size + min(overhead, self._max_overhead)
 
     @property
     def crowded(self) -> bool:
@@ -87,7 +89,7 @@ class Eviction:
         store = self._store
         self._limit = max(self._usual_limit, self._limit - store.written // 8)
         store.written = 0
-        if store.size + self._budget // 2 < self._limit:  # however much the bookkeeping takes
+        if store.size + self._max_overhead < self._limit:
             self._short = False
             return
         excess = self.used - self._victims_size - self._limit
