@@ -12,6 +12,43 @@ from e2e.tools import eventually, throughout, total
 BALLAST = "import tandemcache\ncache = tandemcache.connect().cache('ballast', near='off')\n"
 
 
+def served_certificates(shop, applications):
+    """Checked against the CA that the application has had since it started."""
+    names = [f"{pod}.shop-peers.{shop.kube.namespace}.svc" for pod in shop.pods()]
+    code = f"""
+import os, socket, ssl
+context = ssl.create_default_context(cadata=os.environ["TANDEMCACHE_CA"])
+for name in {names!r}:
+    with context.wrap_socket(socket.create_connection((name, 7400)), server_hostname=name) as tls:
+        print(int(tls.getpeercert()["serialNumber"], 16))
+"""
+    return set(map(int, applications.python("east", code).split()))
+
+
+def test_certificates_are_renewed_in_time_and_loaded_without_a_restart(shop, applications):
+    def load(pem):
+        return x509.load_pem_x509_certificate(pem.encode())
+
+    def served_everywhere():
+        stored = load(shop.secret("node")["tls.crt"])
+        assert stored.serial_number != expiring.serial_number
+        assert served_certificates(shop, applications) == {stored.serial_number}
+        return stored
+
+    # Nothing changes here but the time: the certificate lasts for ten minutes.
+    before = shop.processes()
+    expiring = load(shop.secret("node")["tls.crt"])
+    renewed = eventually(served_everywhere, 600, interval=10)
+    assert expiring.not_valid_after_utc < renewed.not_valid_after_utc
+
+    expiring = renewed
+    shop.change(tls={"certificateDuration": "2160h"})
+    longer = eventually(served_everywhere, interval=5)
+    assert (longer.not_valid_after_utc - renewed.not_valid_after_utc).days == 89
+    assert shop.processes() == before
+    applications.verify("certificate renewed")
+
+
 def restart(shop):
     mark = uuid.uuid4().hex
     shop.change(podAnnotations={"restarted": mark})
@@ -106,43 +143,6 @@ def test_a_roll_goes_on_after_the_operator_is_killed(shop, applications, operato
         > before["status"]["containerStatuses"][0]["restartCount"]
     )
     applications.verify("operator killed in a roll")
-
-
-def served_certificates(shop, applications):
-    """Checked against the CA that the application has had since it started."""
-    names = [f"{pod}.shop-peers.{shop.kube.namespace}.svc" for pod in shop.pods()]
-    code = f"""
-import os, socket, ssl
-context = ssl.create_default_context(cadata=os.environ["TANDEMCACHE_CA"])
-for name in {names!r}:
-    with context.wrap_socket(socket.create_connection((name, 7400)), server_hostname=name) as tls:
-        print(int(tls.getpeercert()["serialNumber"], 16))
-"""
-    return set(map(int, applications.python("east", code).split()))
-
-
-def test_certificates_are_renewed_in_time_and_loaded_without_a_restart(shop, applications):
-    def load(pem):
-        return x509.load_pem_x509_certificate(pem.encode())
-
-    def served_everywhere():
-        stored = load(shop.secret("node")["tls.crt"])
-        assert stored.serial_number != expiring.serial_number
-        assert served_certificates(shop, applications) == {stored.serial_number}
-        return stored
-
-    # Nothing changes here but the time: the certificate lasts for ten minutes.
-    before = shop.processes()
-    expiring = load(shop.secret("node")["tls.crt"])
-    renewed = eventually(served_everywhere, 600, interval=10)
-    assert expiring.not_valid_after_utc < renewed.not_valid_after_utc
-
-    expiring = renewed
-    shop.change(tls={"certificateDuration": "2160h"})
-    longer = eventually(served_everywhere, interval=5)
-    assert (longer.not_valid_after_utc - renewed.not_valid_after_utc).days == 89
-    assert shop.processes() == before
-    applications.verify("certificate renewed")
 
 
 def test_a_new_token_is_published_once_pods_accept_it_and_the_old_one_still_works(

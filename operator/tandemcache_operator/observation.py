@@ -12,6 +12,7 @@ from tandemcache_operator.manifests.statefulset import CONTAINER
 from tandemcache_operator.rollout import Pod, Pool, Report
 from tandemcache_operator.spec import Cluster, Object
 
+SETTLING = timedelta(seconds=20)  # what a new pod waits for is no news, and may sound alarming
 PATIENCE = timedelta(minutes=5)  # a pod that is not ready for this long is failing
 TOKEN_LIFETIME = timedelta(hours=1)  # within which the kubelet renews a pod's token
 _STARTING = (None, "ContainerCreating", "PodInitializing")
@@ -23,7 +24,7 @@ class Answer:
 
     report: Report | None = None
     token: str | None = None  # the newest that it accepted
-    error: str = ""
+    detail: str = ""  # what it waits for, or why there is no report
 
 
 def stored_view(config_map: Object | None) -> View | None:
@@ -111,7 +112,7 @@ def _pod(
         or (_created(pod) < _created(account) and now < _created(account) + TOKEN_LIFETIME),
         report=answer.report,
         trouble=_trouble(pod, answer, now),
-        silence=answer.error,
+        detail=answer.detail if now - _created(pod) > SETTLING else "",
     )
 
 
@@ -135,8 +136,7 @@ def _trouble(pod: Object, answer: Answer, now: datetime) -> str:
         return f"cannot start: {reason}: {waiting.get('message', '')}"
     since = ready.get("lastTransitionTime") or pod["metadata"]["creationTimestamp"]
     if ready.get("status") != "True" and now - datetime.fromisoformat(since) > PATIENCE:
-        detail = answer.report.detail if answer.report else answer.error
-        return f"has not been ready since {since}: {detail}".removesuffix(": ")
+        return f"has not been ready since {since}: {answer.detail}".removesuffix(": ")
     return ""
 
 

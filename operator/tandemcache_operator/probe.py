@@ -44,20 +44,21 @@ class _Status(msgspec.Struct):
     node: _Node
 
 
-def read_report(pod: str, document: bytes) -> Report:
+def read_answer(pod: str, document: bytes, token: str | None) -> Answer:
     status = msgspec.json.decode(document, type=_Status)
     if status.node.name != pod:
         raise ValueError(f"{status.node.name} answers at its address")
     partitions = status.partitions
-    calm = not partitions.moving and not any(m.leaving or m.silent for m in status.members)
-    return Report(
+    unsettled = any(member.leaving or member.silent for member in status.members)
+    calm = status.node.state == "serving" and not (partitions.moving or unsettled)
+    report = Report(
         state=status.node.state,
-        detail=status.node.detail,
         epoch=status.epoch,
         members=frozenset(member.name for member in status.members),
         healthy=calm and status.healthy and not partitions.under_replicated,
         short_of_room=calm and partitions.short_of_room > 0,
     )
+    return Answer(report, token, status.node.detail)
 
 
 async def ask_pods(
@@ -71,7 +72,7 @@ async def ask_pods(
     try:
         tls = _trusting(files) if cluster.spec.tls.enabled else None
     except (KeyError, ValueError, ssl.SSLError):
-        return dict.fromkeys(addresses, Answer(error="the operator has no CA to check it with"))
+        return dict.fromkeys(addresses, Answer(detail="the operator has no CA to check it with"))
     tokens = credentials.tokens(files)
     async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(TIMEOUT)) as session:
         answers = await asyncio.gather(
@@ -105,11 +106,11 @@ async def _ask(
                 allow_redirects=False,
             ) as response:
                 if response.status == HTTPStatus.OK:
-                    return Answer(read_report(pod, await response.read()), token)
+                    return read_answer(pod, await response.read(), token)
                 if response.status != HTTPStatus.UNAUTHORIZED:
-                    return Answer(error=f"it answers with status {response.status}")
+                    return Answer(detail=f"it answers with status {response.status}")
     except TimeoutError:
-        return Answer(error=f"no answer in {TIMEOUT:g} s")
+        return Answer(detail=f"no answer in {TIMEOUT:g} s")
     except (aiohttp.ClientError, OSError, ValueError, msgspec.DecodeError) as error:
-        return Answer(error=str(error))
-    return Answer(error="it refuses the token")
+        return Answer(detail=str(error))
+    return Answer(detail="it refuses the token")

@@ -12,10 +12,9 @@ class Report:
     """What a pod says of itself and of the cluster."""
 
     state: str
-    detail: str = ""
     epoch: int
     members: frozenset[str]
-    healthy: bool  # and no member is leaving or silent
+    healthy: bool  # it serves, and no member is leaving or silent
     short_of_room: bool = False
 
 
@@ -33,7 +32,7 @@ class Pod:
     locked_out: bool = False  # of the arbiter, by a token of a ServiceAccount that was deleted
     report: Report | None = None
     trouble: str = ""  # why it will not get ready by itself
-    silence: str = ""  # why there is no report
+    detail: str = ""  # what it says that it waits for, or why there is no report
 
     @property
     def member(self) -> bool:
@@ -166,13 +165,14 @@ def _not_serving(pod: Pod) -> str | None:
         return "does not terminate; its host may be down" if pod.overdue else "is leaving"
     if pod.trouble:
         return pod.trouble
-    if not pod.running:
-        return "is starting"
-    if pod.report and pod.report.state != "serving":
-        return ": ".join(filter(None, [f"is in state {pod.report.state}", pod.report.detail]))
     if not pod.ready:
-        return "is not ready"
-    return None if pod.report else f"does not tell its status: {pod.silence}"
+        return f"is not ready: {pod.detail}" if pod.detail else "is starting"
+    if pod.report is None:
+        return f"does not tell its status: {pod.detail}".removesuffix(": ")
+    # Every member confirms each new view, so that says nothing against this one.
+    if pod.report.state not in ("serving", "confirming"):
+        return f"is not serving: {pod.detail or pod.report.state}"
+    return None
 
 
 def _harmless_step(pools: Sequence[Pool]) -> Step | None:
