@@ -27,6 +27,7 @@ def command(*arguments):
     return python("-m", "tests.simulator", *arguments)
 
 
+@pytest.mark.timeout(900)
 def test_three_hundred_seeds_keep_every_promise_and_reach_most_branches():
     reached = Counter()
     for seed in range(300):

@@ -57,7 +57,9 @@ def _check_loss(world, old, swap, index):
             continue
         if process.leaving and all(other.leaving or other is member for other in old.members):
             continue  # nobody is left to hand it to
-        if world.faults.disturbed(0, swap.time) < 0.9 * LAST_COPY_WAIT:
+        since = world.arbiter.swaps[-2].time
+        troubled = world.faults.disturbed(since, swap.time)
+        if swap.time - since < LAST_COPY_WAIT or troubled < 0.9 * LAST_COPY_WAIT:
             raise Violation(
                 "data lost",
                 f"{swap.proposer} emptied partition {index} in epoch {swap.view.epoch}, while "
