@@ -1,6 +1,7 @@
 """The `tandemcache` command. A subcommand's module is imported only when it runs."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import click
@@ -32,6 +33,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
+        if cmd_name == "operator" and not all(map(find_spec, _OPERATOR_EXTRA)):
+            raise Failure("the operator needs its extra: pip install 'tandemcache[operator]'")
         module, name = _COMMANDS[cmd_name][0].split(":")
         command: click.Command = getattr(import_module(module), name)
         return command
@@ -51,12 +54,6 @@ class _Commands(click.Group):
             raise Failure(message, Exit.USAGE) from None
         except errors.Error as error:
             raise from_error(error) from None
-        except ModuleNotFoundError as error:
-            if (error.name or "").partition(".")[0] not in _OPERATOR_EXTRA:
-                raise
-            raise Failure(
-                f"this needs the package {error.name}: pip install 'tandemcache[operator]'"
-            ) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

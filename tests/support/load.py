@@ -10,6 +10,7 @@ import itertools
 import mmap
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 import tandemcache
@@ -243,8 +244,8 @@ def assert_readable(cluster, cache, entries):
 def fill(cluster, cache, count, size=20):
     """Store this many entries, and return them."""
     entries = {f"entry-{n}": str(n).rjust(size, ".") for n in range(count)}
-    items = iter(entries.items())
-    with tandemcache.connect(cluster.url, timeout=60) as client:
-        while batch := dict(itertools.islice(items, 10_000)):
-            client.cache(cache, near="off").set_many(batch)
+    items = list(entries.items())
+    with tandemcache.connect(cluster.url, timeout=60) as client, ThreadPoolExecutor(2) as pool:
+        store = client.cache(cache, near="off").set_many
+        list(pool.map(lambda at: store(dict(items[at : at + 10_000])), range(0, count, 10_000)))
     return entries
