@@ -26,5 +26,4 @@ RUN python -c "import tandemcache.aio, tandemcache.sync, tandemcache_cli.main, t
 tandemcache_node.server.main, tandemcache_operator.handlers, tandemcache_operator.main, uvloop"
 USER 65532:65532
 EXPOSE 7400 7401
-ENTRYPOINT ["tandemcache"]
-CMD ["--help"]
+CMD ["tandemcache", "--help"]

@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import signal
+import sys
 from importlib.util import find_spec
 
 import click
@@ -67,6 +69,8 @@ def command(
     logging.getLogger().setLevel(log_level.upper())
     if log_level != "debug":
         logging.getLogger("kopf").setLevel(max(logging.WARNING, logging.getLogger().level))
+    # kopf handles the signal once it runs. Before that, a container's first process ignores it.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     try:
         asyncio.run(run(Installation(node_image, cluster_domain), namespaces, metrics_port))
     except ConfigException as error:
