@@ -146,8 +146,8 @@ def _check_reads(transaction, timelines, instant, commits):
     since = transaction.calls[0].start
     for key, read in transaction.reads.items():
         timeline = timelines[key]
-        if read.value is None:
-            timeline.explain_absence(since, instant - EPSILON)
+        if read.value is None and not _holds(timeline, read, since, instant, commits):
+            timeline.explain_absence(instant - EPSILON, instant - EPSILON)
         if not _holds(timeline, read, since, instant, commits):
             raise Violation(
                 "not serializable",
