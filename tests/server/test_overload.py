@@ -214,7 +214,7 @@ def test_ten_times_the_budget_leaves_the_process_near_it(
             size += len(value) + 200  # about what an entry costs beside its value
         cache.set_many(batch)
         written += size
-    assert metric(node, "memory_used_bytes") > 0.75 * budget
+    assert node.status().node.used_bytes > 0.75 * budget
     wait_until(lambda: memory(node) - empty < 1.3 * budget, 5, what="the process to shrink")
     figure("grown by", (memory(node) - empty) / budget)
     figure("at the peak", (memory(node, "VmHWM") - empty) / budget)

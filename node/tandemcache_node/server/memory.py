@@ -4,7 +4,6 @@ import ctypes
 import resource
 import sys
 import time
-from collections import deque
 from pathlib import Path
 
 from tandemcache.limits import KIB, MIB
@@ -15,7 +14,8 @@ _M_MMAP_THRESHOLD = -3
 _M_ARENA_MAX = -8
 _TRIM_SHARE = 0.01  # of the time
 
-_TOLERATED = 0.15  # of the budget
+_TOLERATED = 0.25  # of the budget
+_MOST_RESERVED = 0.7
 _SMALL_OBJECT = 512  # bytes; Python keeps objects up to this size in arenas of its own
 _STATM = Path("/proc/self/statm")
 
@@ -31,7 +31,6 @@ class Memory:
         self._next_trim = 0.0
         self._most_objects = 0
         self._reserved = 0
-        self._stranded = deque([0], maxlen=3)
         if self._malloc_trim is not None:
             # Left alone it raises its threshold to the largest block seen, and then carves frames
             # and values of megabytes out of one heap, whose holes it keeps.
@@ -43,16 +42,15 @@ class Memory:
     def pulse(self) -> None:
         if self._malloc_trim is None:
             return
-        began = time.monotonic()
-        if began >= self._next_trim:
+        if time.monotonic() >= self._next_trim:
+            began = time.thread_time()
             self._malloc_trim(0)
-            self._next_trim = began + (time.monotonic() - began) / _TRIM_SHARE
-        self._stranded.append(self._measure_stranded())
-        excess = min(self._stranded) - _TOLERATED * self._budget
-        self._reserved = int(min(max(excess, 0), self._budget / 2))
+            self._next_trim = time.monotonic() + (time.thread_time() - began) / _TRIM_SHARE
+        excess = self._stranded() - _TOLERATED * self._budget
+        self._reserved = int(min(max(excess, 0), _MOST_RESERVED * self._budget))
         self._node.reserve(self._reserved)
 
-    def _measure_stranded(self) -> int:
+    def _stranded(self) -> int:
         """Memory that small entries have left behind, and that large ones cannot use.
 
         One live object keeps a whole arena, so few arenas are returned when small entries make

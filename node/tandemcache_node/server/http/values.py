@@ -47,9 +47,10 @@ def to_body(encoded: bytes) -> tuple[bytes | memoryview, str]:
     if len(payload) <= MAX_CONTAINERS or _few_containers(encoded):
         with suppress(ValueError, TypeError, OverflowError, RecursionError, msgspec.MsgspecError):
             value = codec.decode(encoded)
-            text = msgspec.json.encode(value)
+            text, packed = msgspec.json.encode(value), msgspec.msgpack.encode(value)
+            del value  # it can be many times the size of either
             # JSON would silently change bytes, a NaN, or a key that is a number.
-            if msgspec.json.decode(text) == value:
+            if msgspec.msgpack.encode(msgspec.json.decode(text)) == packed:
                 return text, JSON
     return payload, MSGPACK
 
