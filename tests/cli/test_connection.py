@@ -5,7 +5,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from tests.server.test_access import TOKEN, Mount
+from tests.support.credentials import TOKEN, Mount
 
 COMMANDS = [["get", "users", "ada"], ["status"], ["tx", "list"], ["watch", "users"]]
 each_command = pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[0])

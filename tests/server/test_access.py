@@ -1,6 +1,6 @@
 import os
 import ssl
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 import pytest
 
@@ -10,49 +10,9 @@ from tandemcache_cli.local import LocalCluster
 from tandemcache_operator import certificates
 from tests.server import raw
 from tests.server.raw import key_path
+from tests.support.credentials import PEER_TOKEN, TOKEN, Mount, signed_by
 from tests.support.inspection import view_of
 from tests.support.waiting import wait_until
-
-TOKEN, PEER_TOKEN = "client-secret-1", "peer-secret-1"
-FLAGS = ("token-file", "peer-token-file", "tls-cert", "tls-key", "tls-ca")
-
-
-class Mount:
-    """Credentials behind a link that is swapped, as in a Kubernetes Secret's volume."""
-
-    def __init__(self, directory, **files):
-        self.directory = directory
-        self.authority = certificates.authority(directory.name, datetime.now(UTC))
-        self.flags = [f"--{flag}={directory / 'data' / flag}" for flag in FLAGS]
-        self.ca = directory / "data" / "tls-ca"
-        self._files = {}
-        self._swaps = 0
-        defaults = {
-            "token_file": f"{TOKEN}\n".encode(),
-            "peer_token_file": f"{PEER_TOKEN}\r\n".encode("utf-16"),
-            "tls_ca": self.authority.certificate_pem,
-        }
-        self.swap(**defaults | signed_by(self.authority) | files)
-
-    def swap(self, **files):
-        self._files |= files
-        self._swaps += 1
-        version = self.directory / str(self._swaps)
-        version.mkdir(parents=True)
-        for name, content in self._files.items():
-            (version / name.replace("_", "-")).write_bytes(content)
-        (self.directory / "next").symlink_to(version)
-        os.replace(self.directory / "next", self.directory / "data")
-
-    def reload(self, cluster, **files):
-        before = {node: node.log().count("reloaded") for node in cluster.nodes}
-        self.swap(**files)
-        wait_until(lambda: all(node.log().count("reloaded") > n for node, n in before.items()))
-
-
-def signed_by(authority):
-    pair = certificates.issue(authority, ["localhost"], datetime.now(UTC), timedelta(days=1))
-    return {"tls_cert": pair.certificate_pem, "tls_key": pair.key_pem}
 
 
 @pytest.fixture(scope="module")

@@ -17,11 +17,10 @@ from tandemcache_node.core.messages import Acknowledge, Announce, Committed, Upd
 from tandemcache_node.core.partition import PENDING_OVERHEAD, Partition, Pending
 from tandemcache_node.core.store import Store
 
-SHORTEST_TTL = 1e-6  # what is sent for a deadline that has passed, since 0 means none
-
 
 def remaining_ttl(deadline: float, now: float) -> float:
-    return max(deadline - now, SHORTEST_TTL) if deadline else 0.0
+    """Between members a TTL is negative once its deadline has passed, since 0 means none."""
+    return (deadline - now or -1.0) if deadline else 0.0
 
 
 class Replica:
