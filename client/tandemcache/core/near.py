@@ -59,12 +59,22 @@ class Stats(NamedTuple):
 class _Held:
     """What is known of a key. Version 0 says that it is absent."""
 
-    __slots__ = ("decode", "ends", "size", "trusted_until", "used", "value", "version")
+    __slots__ = (
+        "checked_until",
+        "decode",
+        "ends",
+        "size",
+        "trusted_until",
+        "used",
+        "value",
+        "version",
+    )
     value: Any
     decode: Callable[[Any], Any] | None
     version: int
     ends: float
     trusted_until: float
+    checked_until: float  # until then a hit returns `value` as it is, with no other check
     size: int
     used: bool
 
@@ -106,6 +116,7 @@ class NearCache:
         held.version = version
         held.ends = sent + ttl if ttl else inf
         held.trusted_until = sent + ttl * DRIFT if ttl else inf
+        held.checked_until = -inf
         held.used = False
         self._remove(key)
         _, max_entries, max_bytes, _ = self.options
@@ -143,6 +154,7 @@ class NearCache:
                     self._remove(key)
                     return
                 held.used = False
+                held.checked_until = -inf  # so that the next hit marks it
 
 
 class Reader:
@@ -155,28 +167,39 @@ class Reader:
 
     def get(self, key: str, default: Any = None) -> Any:
         """Return the key's value, or `default` if it has none."""
-        # The lease is checked before the lookup. The other way round:
+        near = self._near
+        try:
+            held = near.entries[key]
+        except KeyError:
+            pass
+        else:
+            clock = near.now
+            if clock() < held.checked_until:
+                near.hits += 1
+                return held.value
+            return self._check(key, default)
+        return self._miss(key, default)
+
+    def _check(self, key: str, default: Any) -> Any:
+        """The first hit under each lease, and any hit of a value that has to be decoded."""
+        # The lease is read before the lookup. The other way round:
         #   1. the lease runs out, so a write returns while its invalidation is still on its way;
         #   2. this thread finds the old entry;
         #   3. another thread applies the invalidation, and the new lease behind it;
         #   4. this thread sees a good lease and returns the old value.
         near = self._near
-        clock = near.now
-        now = clock()
-        if now < near.lease_until:
-            try:
-                held = near.entries[key]
-            except KeyError:
-                pass
-            else:
-                if now < held.trusted_until:
-                    near.hits += 1.0
-                    held.used = True
-                    if held.decode is None:
-                        return held.value
-                    decode = held.decode
-                    return default if decode is MISS else decode(held.value)
-        return self._miss(key, default)
+        lease_until = near.lease_until
+        held = near.entries.get(key)
+        now = near.now()
+        if held is None or now >= lease_until or now >= held.trusted_until:
+            return self._miss(key, default)
+        near.hits += 1
+        held.used = True
+        decode = held.decode
+        if decode is None:
+            held.checked_until = min(lease_until, held.trusted_until)
+            return held.value
+        return default if decode is MISS else decode(held.value)
 
     def _miss(self, key: str, default: Any) -> Any:
         return MISS
