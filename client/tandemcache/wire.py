@@ -190,9 +190,11 @@ class Unsubscribe(Message, tag=10):
 
 
 class Release(Message, tag=11):
-    """The client has dropped all strong entries of the cache, and no earlier read will fill one."""
+    """The client has dropped its strong entry, or all of the cache's if `key` is nil, and no
+    earlier read will fill it. Ahead of a write, it saves the trip of an `Invalidate`."""
 
     cache: str
+    key: str | None = None
 
 
 class Prepare(Message, tag=12):

@@ -41,6 +41,20 @@ def test_a_second_read_sends_nothing(rig):
     assert near.stats() == (1, 1, 0, 0, 1)
 
 
+def test_a_writer_gives_up_its_own_entry_unless_a_read_in_flight_could_put_it_back(rig):
+    near = rig.near()
+    fill(rig, near, "k")
+    fill(rig, near, "other")
+    rig.run(operations.put(near, "k", "new"))
+    assert rig.gateway.take(wire.Release) == [wire.Release("c", "k")]
+    assert not holds(near, "k")
+    rig.gateway.reply(wire.Done(rig.gateway.one(wire.Write).id, True, 2))
+
+    rig.run(operations.get(rig.near(max_entries=5), "other"))
+    rig.run(operations.put(near, "other", "new"))
+    assert rig.gateway.take(wire.Release) == []
+
+
 def test_an_absent_key_is_held_too_and_gives_each_caller_its_default(rig):
     near = rig.near()
     rig.run(operations.get(near, "k"))

@@ -155,6 +155,14 @@ class Caches:
         if not topic.strong:
             del self.topics[topic.name]
 
+    def release(self, name: str, key: str, engine: Engine) -> None:
+        """Give up a key that this client is about to write, unless an answer could put it back."""
+        topic = self.topics.get(name)
+        if topic and engine.calls.quiet and any(key in near.entries for near in topic.strong):
+            for near in topic.strong:
+                near.invalidate(key)
+            engine.tell(wire.Release(name, key))
+
     def on_invalidate(self, message: wire.Invalidate) -> None:
         if topic := self.topics.get(message.cache):
             for near in topic.strong:

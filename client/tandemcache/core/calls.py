@@ -80,6 +80,11 @@ class Calls:
         """No write with a lower id will be sent again."""
         return next(iter(self._writes), self._last_id + 1)
 
+    @property
+    def quiet(self) -> bool:
+        """Whether no answer is on its way."""
+        return not self._in_flight
+
     def add(self, call: Call) -> None:
         if self._closed:
             call.finish(error=Unavailable(CLOSED))

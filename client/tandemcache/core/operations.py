@@ -18,6 +18,17 @@ from tandemcache.errors import LimitExceeded
 from tandemcache.wire import Op
 
 _ABSENT = object()
+_OVERWRITING = frozenset({Op.SET, Op.DELETE, Op.INCR})
+
+
+class _Overwrite(Call):
+    """A write to a key in the near cache, which need not wait to invalidate its own writer."""
+
+    __slots__ = ()
+
+    def start(self, engine: Engine) -> None:
+        engine.caches.release(self.message.cache, self.message.key, engine)
+        engine.calls.add(self)
 
 
 def get(near: NearCache, key: str, default: Any = None) -> Flow[Any]:
@@ -158,7 +169,8 @@ def write(
     number: int = 0,
 ) -> Call:
     message = wire.Write(0, 0, op, near.name, arguments.key(key), value, arguments.ttl(ttl), number)
-    return Call(message, len(value) if value else 0)
+    kind = _Overwrite if op in _OVERWRITING and message.key in near.entries else Call
+    return kind(message, len(value) if value else 0)
 
 
 def _condition(version: int | None) -> int:

@@ -220,7 +220,10 @@ class Gateway:
         self._subscriptions.unsubscribe(session, request.cache)
 
     def _on_release(self, session: Session, release: wire.Release, now: float) -> None:
-        self._holders.release(session, release.cache)
+        if release.key is None:
+            self._holders.release(session, release.cache)
+        else:
+            self._holders.release_key(session, release.cache, release.key)
 
     def _on_forget(self, session: Session, forget: wire.Forget, now: float) -> None:
         if self._context.active and forget.xid in self._records.by_xid:

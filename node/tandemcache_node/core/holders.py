@@ -138,6 +138,18 @@ class Holders:
             if not table:
                 del self._holders[cache]
 
+    def release_key(self, session: Session, cache: str, key: str) -> None:
+        """A writer has invalidated its own entry, which counts as sent and acknowledged."""
+        held = session.held.get(cache)
+        if held and key in held:
+            self._context.stats.cache(cache).sent["strong"] += 1
+            table = self._holders[cache]
+            if len(table[key]) == 1:
+                self._unregister(cache, table, key)
+            else:
+                del table[key][session]
+                self._drop_held(session, cache, key)
+
     def on_goodbye(self, session: Session) -> None:
         session.granted_until = -math.inf
         self.on_ack(session, session.invalidations)
@@ -178,15 +190,18 @@ class Holders:
             sessions = table.pop(key, None)
             if sessions is None:
                 return None
-            self.count -= len(sessions)
             for session in sessions:
-                held = session.held[cache]
-                held.remove(key)
-                if not held:
-                    del session.held[cache]
+                self._drop_held(session, cache, key)
         if not table:
             del self._holders[cache]
         return sessions
+
+    def _drop_held(self, session: Session, cache: str, key: str) -> None:
+        held = session.held[cache]
+        held.remove(key)
+        self.count -= 1
+        if not held:
+            del session.held[cache]
 
     def _tell(self, sessions: dict[Session, None], barrier: Barrier) -> None:
         cache, key, now = barrier.cache, barrier.key, barrier.started
