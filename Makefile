@@ -1,16 +1,18 @@
 PYTHON ?= python3
 SEEDS ?= 0:2000
 BIN := .venv/bin
-ENV := .venv/installed
+BASE := .venv/installed
+ENV := .venv/installed-dev
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PIN := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 
 .PHONY: run demo test lint simulate test-nftables test-postgres test-prometheus fuzz e2e \
 	e2e-short bench lock
 
-run: $(ENV)  ## four nodes in two regions, on ports 7400 to 7403
+run: $(BASE)  ## four nodes in two regions, on ports 7400 to 7403
 	$(BIN)/tandemcache dev $(ARGS)
 
-demo: $(ENV)
+demo: $(BASE)
 	$(BIN)/tandemcache demo
 
 test: $(ENV)
@@ -28,7 +30,7 @@ simulate: $(ENV)
 test-nftables test-postgres test-prometheus: test-%: $(ENV)
 	$(BIN)/pytest -m $* $(ARGS)
 
-fuzz: .venv/installed-fuzz
+fuzz: $(ENV) .venv/installed-fuzz
 	$(BIN)/python -m tests.fuzz $(ARGS)
 
 e2e: $(ENV)
@@ -37,24 +39,24 @@ e2e: $(ENV)
 e2e-short: $(ENV)
 	$(BIN)/pytest e2e --short $(ARGS)
 
-bench: .venv/installed-bench
+bench: $(ENV) .venv/installed-bench
 	$(BIN)/python -m bench $(ARGS)
 
 lock:  ## pin requirements/*.in again; needs uv
-	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--all-extras pyproject.toml requirements/dev.in -o requirements/dev.txt
+	$(PIN) --all-extras pyproject.toml requirements/run.in requirements/dev.in \
+		-o requirements/dev.txt
+	$(PIN) -c requirements/dev.txt pyproject.toml requirements/run.in -o requirements/run.txt
 	for set in bench fuzz; do \
-		uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-			-c requirements/dev.txt requirements/$$set.in -o requirements/$$set.txt; \
+		$(PIN) -c requirements/dev.txt requirements/$$set.in -o requirements/$$set.txt; \
 	done
 
-$(ENV): pyproject.toml requirements/dev.txt
+$(BASE): pyproject.toml requirements/run.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.13")'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(INSTALL) -r requirements/dev.txt
+	$(INSTALL) -r requirements/run.txt
 	$(INSTALL) --no-deps --no-build-isolation -e .
 	@touch $@
 
-.venv/installed-%: requirements/%.txt $(ENV)
+.venv/installed-%: requirements/%.txt $(BASE)
 	$(INSTALL) -r $<
 	@touch $@
