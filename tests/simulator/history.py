@@ -96,6 +96,7 @@ class Watch:
     start: float  # when it was subscribed
     ended: bool = False  # by `close` or `destroy`
     caught_up: bool = False  # its client was connected for a while after the last write
+    until: float = inf  # it has had time to hear of what committed before this
     events: list[tuple[float, str | None, int]] = field(default_factory=list)
 
 

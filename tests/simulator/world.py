@@ -205,6 +205,8 @@ class World:
             watch.caught_up = client.alive and self.wait(
                 lambda client=client: client.connected, 5.0
             )
+        for watch in watches:
+            watch.until = self.scheduler.now
         if watches:
             self.scheduler.run(1.5)  # the next lease tells of an event that was lost
         for user in self.users:

@@ -25,5 +25,7 @@ def _check_complete(world, watch):
         update, call = commit.update, commit.call
         if update.cache != watch.cache or update.effect == Effect.NONE or call is None:
             continue
+        if commit.time > watch.until:  # a write that was given up may commit after the client left
+            continue
         if watch.start < call.start > max(last.get(update.key, 0), last.get(None, 0)):
             raise Violation("missed event", f"{watch.client} never heard of {commit}", commit.key)
