@@ -83,6 +83,7 @@ holder = subprocess.Popen([sys.executable, "-c", code], **pipes)
 holder.stdout.readline()
 os.kill(holder.pid, signal.SIGSTOP)
 os.waitpid(holder.pid, os.WUNTRACED)
+os.waitpid(holder.pid, os.WUNTRACED)
 cache.set("key", 2)
 holder.kill()
 """,

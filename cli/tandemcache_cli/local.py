@@ -14,7 +14,7 @@ from typing import Self
 
 import msgspec
 
-from tandemcache_cli.processes import Ports, ProcessGroup
+from tandemcache_cli.processes import Ports, ProcessGroup, freeze
 from tandemcache_node.core.status import Status
 
 _LOG_TAIL_BYTES = 1 << 20
@@ -98,7 +98,7 @@ class LocalNode:
         self.start()
 
     def pause(self) -> None:
-        self._process.send_signal(signal.SIGSTOP)
+        freeze(self._process)
         self.paused = True
 
     def resume(self) -> None:

@@ -1,6 +1,7 @@
 """Child processes that cannot outlive their parent, and ports for them to listen on."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -58,6 +59,13 @@ def _disown_groups() -> None:
 
 
 os.register_at_fork(after_in_child=_disown_groups)
+
+
+def freeze(child: subprocess.Popen[bytes]) -> None:
+    """Return once a child has stopped. Its threads run on until one of them takes the signal."""
+    child.send_signal(signal.SIGSTOP)
+    if child.returncode is None:
+        os.waitpid(child.pid, os.WUNTRACED)
 
 
 class Ports:

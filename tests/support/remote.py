@@ -7,6 +7,7 @@ from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 
 import tandemcache
+from tandemcache_cli.processes import freeze
 
 ROOT = Path(__file__).parents[2]
 
@@ -46,7 +47,7 @@ class RemoteClient:
         return self.result()
 
     def pause(self):
-        self._process.send_signal(signal.SIGSTOP)
+        freeze(self._process)
 
     def resume(self):
         self._process.send_signal(signal.SIGCONT)
