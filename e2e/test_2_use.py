@@ -73,8 +73,7 @@ def test_sent_and_failed_invalidations_show_in_the_metrics(shop, applications):
         "east",
         CONNECT
         + """
-import subprocess, sys
-from tandemcache_cli.processes import freeze
+import os, signal, subprocess, sys
 cache = client.cache("metered", near="off")
 cache.set("key", 1)
 code = "import tandemcache; c = tandemcache.connect().cache('metered')\\n" \\
@@ -82,7 +81,7 @@ code = "import tandemcache; c = tandemcache.connect().cache('metered')\\n" \\
 pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
 holder = subprocess.Popen([sys.executable, "-c", code], **pipes)
 holder.stdout.readline()
-freeze(holder)
+os.kill(holder.pid, signal.SIGSTOP)
 os.waitpid(holder.pid, os.WUNTRACED)
 cache.set("key", 2)
 holder.kill()
